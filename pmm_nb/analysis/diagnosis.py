@@ -57,10 +57,10 @@ def _models(trial: Trial, arms: Sequence[ArmParameters]) -> Iterator[_Fitted]:
         for used in {id(used.model): used for used in arm.used if used.needed[0]}.values():
             yield _Fitted(trial, label, arm, used)
 
-# %% ../../nbs/4_analysis/02_diagnosis.ipynb #f62ae7db
+# %% ../../nbs/4_analysis/02_diagnosis.ipynb #89df0b52
 def _causes(model: _Fitted) -> Iterator[str]:
     "What is wrong with the data behind a model that failed."
-    for k in np.flatnonzero(model.values <= model.coefficients):
+    for k in np.flatnonzero(model.values <= model.coefficients).tolist():
         remedy = "Use fewer covariates, or leave that visit's values out of the data."
         yield (
             f"{model.tally(k)}. That is too few: it needs at least {model.coefficients[k] + 1}. "
@@ -75,7 +75,7 @@ def _causes(model: _Fitted) -> Iterator[str]:
                 f"None of {model.who} was seen at both visit {a} and visit {b}, so their "
                 "covariance cannot be estimated. Merge the two visits, or leave one out."
             )
-    columns = design(model.covariates, model.seen.shape[1])
+    columns = design(model.covariates, len(model.seen[0]))
     for k, visit in enumerate(model.visits):
         whole = model.seen[: k + 1].all(axis=0)
         if whole.sum() <= model.coefficients[k]:
@@ -110,7 +110,7 @@ def failure(trial: Trial, arms: Sequence[ArmParameters]) -> EstimationError:
         "and check the outcome for extreme values."
     )
 
-# %% ../../nbs/4_analysis/02_diagnosis.ipynb #32b75994
+# %% ../../nbs/4_analysis/02_diagnosis.ipynb #621668c6
 _SPARE = 3
 
 
@@ -121,10 +121,10 @@ def cautions(trial: Trial, arms: Sequence[ArmParameters]) -> list[str]:
         spare = model.values - model.coefficients
         remedy = _FEWER if model.is_retrieved else "Use fewer covariates or fewer visits."
         if spare.min() < _SPARE:
-            tally = model.tally(spare.argmin())
+            tally = model.tally(int(spare.argmin()))
             found.append(f"{tally}. The standard error may be much too small. {remedy}")
         elif model.is_retrieved and isinstance(model.fit, MonotoneFit):
-            leverage = model.fit.regressions[0].leverage[0]
+            leverage = model.fit.regressions.leverage[0, 0]
             if leverage[model.seen[0, model.rows]].max() > 0.999:
                 found.append(
                     f"One of {model.who} alone determines a coefficient, so the standard error "

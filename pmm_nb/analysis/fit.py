@@ -23,7 +23,7 @@ from ..data.errors import PMMWarning, counted, option, probability, seed_or_new,
 from ..data.trial import Trial
 from ..estimators.catalogue import Method, find_method
 
-# %% ../../nbs/4_analysis/05_fit.ipynb #04d390df
+# %% ../../nbs/4_analysis/05_fit.ipynb #699f54fc
 class Analysis:
     "A trial with the choices that do not depend on the method. They are those of `fit`."
 
@@ -86,7 +86,7 @@ class Analysis:
         if method.needs_flag or not retrieved:
             return []
         values = counted(retrieved, "value")
-        return [f"Only RD treats the {values} seen after discontinuation differently from others."]
+        return [f"Methods other than RD model the {values} seen off treatment like any other."]
 
 # %% ../../nbs/4_analysis/05_fit.ipynb #3ceaaefa
 def fit(

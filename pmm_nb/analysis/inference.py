@@ -18,12 +18,12 @@ from ..data.errors import DataError, finite, locate, quoted
 from ..data.printing import Page, Printable, p_text, rounded
 from ..data.trial import Trial
 
-# %% ../../nbs/4_analysis/03_inference.ipynb #a8b31cdb
+# %% ../../nbs/4_analysis/03_inference.ipynb #29a1844f
 def critical_value(alpha: float, df: Array | float = np.inf) -> Array:
     "The half-width of a two-sided interval, in standard errors."
     from scipy.special import ndtri, stdtrit
 
-    return -np.where(np.isinf(df), ndtri(alpha / 2), stdtrit(np.minimum(df, 1e9), alpha / 2))
+    return -(ndtri(alpha / 2) if np.isinf(df).all() else stdtrit(np.minimum(df, 1e9), alpha / 2))
 
 
 def two_sided(statistic: Array, df: Array | float = np.inf) -> Array:
@@ -31,7 +31,7 @@ def two_sided(statistic: Array, df: Array | float = np.inf) -> Array:
     from scipy.special import ndtr, stdtr
 
     tail = -np.abs(statistic)
-    return 2 * (ndtr(tail) if np.all(np.isinf(df)) else stdtr(np.minimum(df, 1e9), tail))
+    return 2 * (ndtr(tail) if np.isinf(df).all() else stdtr(np.minimum(df, 1e9), tail))
 
 
 def by_arm(numbers: Mapping[Any, float] | None, arms: tuple[Any, ...], name: str) -> Array:
@@ -43,7 +43,7 @@ def by_arm(numbers: Mapping[Any, float] | None, arms: tuple[Any, ...], name: str
         vector[locate(arm, arms, "arm")] = finite(number, f"The {name} for arm {quoted(arm)}")
     return vector
 
-# %% ../../nbs/4_analysis/03_inference.ipynb #90c7c9fa
+# %% ../../nbs/4_analysis/03_inference.ipynb #ed05bac6
 _COLUMNS = pd.Index(["estimate", "se", "lower", "upper", "statistic", "p_value"])
 
 
@@ -80,14 +80,14 @@ class ArmMeans(Printable):
     def means(self) -> pd.DataFrame:
         "Each arm's mean, the reference first."
         rows = self._contrasts(np.eye(len(self.trial.arms)))
-        return pd.DataFrame(rows[:, :4], pd.Index(self.trial.arms, name="arm"), _COLUMNS[:4])
+        return pd.DataFrame(rows[:, :4], self.trial._arm_index[:], _COLUMNS[:4])
 
     @property
     def effects(self) -> pd.DataFrame:
         "Each other arm's mean, minus the reference arm's."
         identity = np.eye(len(self.trial.arms))
         rows = self._contrasts(identity[1:] - identity[0])
-        return pd.DataFrame(rows, pd.Index(self.trial.arms[1:], name="arm"), _COLUMNS.copy())
+        return pd.DataFrame(rows, self.trial._arm_index[1:], _COLUMNS[:])
 
     @property
     def cov(self) -> pd.DataFrame:
@@ -109,7 +109,7 @@ class ArmMeans(Printable):
         lines = [self.trial.title, outcome_text(self.scale, self.visit), *how]
         return Page(name, lines, tables, self.notes)
 
-# %% ../../nbs/4_analysis/03_inference.ipynb #9d5768c2
+# %% ../../nbs/4_analysis/03_inference.ipynb #cdaf94f1
 def outcome_text(scale: str, visit: Any) -> str:
     "What was analysed, in words."
     outcome = "Change from baseline" if scale == "change" else "Value"
@@ -127,4 +127,4 @@ def shown(table: pd.DataFrame, alpha: float) -> pd.DataFrame:
     }
     if "p_value" in table:
         columns["p-value"] = table["p_value"].map(p_text)
-    return pd.DataFrame(columns).rename_axis(index=[None] * table.index.nlevels)
+    return pd.DataFrame(columns).set_axis(table.index.set_names([None] * table.index.nlevels))

@@ -5,27 +5,25 @@
 # %% auto #0
 __all__ = ['GeneralFit', 'fit_general']
 
-# %% ../../nbs/2_core/06_gaps.ipynb #84751ac2
+# %% ../../nbs/2_core/06_gaps.ipynb #535e9956
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from .likelihood import Derivatives, block_traces, kron_sum, summarise
-from .monotone import fit_monotone
+from .monotone import MonotoneFit, fit_monotone
 from .newton import maximise
 from .regression import diagonal, inflated, inverse_root, transpose
 from ..data.columns import Array
 from ..data.patterns import now_or_later
 
-# %% ../../nbs/2_core/06_gaps.ipynb #47813fb5
-def _influence_forms(slopes: Derivatives, target: Array, stacked: bool) -> tuple[Array, Array]:
+# %% ../../nbs/2_core/06_gaps.ipynb #55470143
+def _influence_forms(slopes: Derivatives, target: Array) -> tuple[Array, Array]:
     "For each pattern, the first sum's bracket and the other terms, as forms in (x, innovations)."
     at = slopes.at
     (batch, patterns, visits, _), p = at.whiten.shape, at.xx.shape[-1]
-    free = np.zeros((batch, slopes.free.shape[1], 1))
-    if stacked:
-        free = -slopes.inverse[0] @ (transpose(slopes.u) @ (at.v @ target))
+    free = -slopes.inverse[0] @ (transpose(slopes.u) @ (at.v @ target))
     on_beta = (at.v @ (target / 2 - slopes.u @ free)).reshape(batch, 1, visits, p)
     on_sigma = (slopes.free @ free).reshape(batch, 1, visits, visits)
     whitened = at.whiten @ on_sigma @ transpose(at.whiten)
@@ -34,7 +32,7 @@ def _influence_forms(slopes: Derivatives, target: Array, stacked: bool) -> tuple
     rest = np.zeros((batch, patterns, p + visits, p + visits))
     rest[..., p:, p:] = whitened * np.eye(visits)
     rest[..., 0, 0] = -diagonal(whitened).sum(axis=-1)
-    if stacked and at.reml:
+    if at.reml:
         by_covariate = np.arange(visits * p).reshape(visits, p).T.ravel()
         swap = np.s_[:, by_covariate[:, None], by_covariate]
         vmv = (slopes.vm * free[..., None]).sum(axis=1) @ at.v
@@ -71,7 +69,7 @@ def _leverage_forms(slopes: Derivatives) -> Array:
     inverse = np.where(ok[:, None, None], transpose(half) @ half, np.nan)
     return transpose(past) @ block_traces(inverse, outer).reshape(past.shape) @ past
 
-# %% ../../nbs/2_core/06_gaps.ipynb #07e74078
+# %% ../../nbs/2_core/06_gaps.ipynb #ceb71329
 def _apply(matrices: Array, pattern: Array, vectors: Array) -> Array:
     "Each subject's vector (batch, subjects, columns), times the matrix of their pattern."
     batch, patterns, rows, columns = matrices.shape
@@ -81,10 +79,10 @@ def _apply(matrices: Array, pattern: Array, vectors: Array) -> Array:
     size = max(1, 2**17 // (rows * columns))
     for start in range(0, len(cell), size):
         part = slice(start, start + size)
-        np.einsum("jrc,jc->jr", table[cell[part]], flat[part], out=product[part])
+        np.einsum("jrc,jc->jr", table.take(cell[part], axis=0), flat[part], out=product[part])
     return product.reshape(batch, -1, rows)
 
-# %% ../../nbs/2_core/06_gaps.ipynb #1d4d2b2a
+# %% ../../nbs/2_core/06_gaps.ipynb #d19c57cf
 @dataclass(frozen=True, eq=False)
 class GeneralFit:
     "A batch of MMRMs, fitted to data with any missingness."
@@ -111,20 +109,35 @@ class GeneralFit:
         "Each subject's influence on `coefficients[visit] @ at`."
         target = np.zeros(self.coefficients.shape)
         target[:, visit] = at
-        stacked = variance != "paper"
-        bracket, rest = _influence_forms(self.slopes, target.reshape(len(at), -1, 1), stacked)
-        leading = self.terms[..., at.shape[-1] :]
+        column, p = target.reshape(len(at), -1, 1), at.shape[-1]
+        leading, rest = self.terms[..., p:], None
+        if variance == "paper":
+            on_beta = (self.slopes.at.v @ column / 2).reshape(target[:, None].shape)
+            bracket = _apply(self.slopes.at.whiten @ on_beta, self.pattern, self.terms[..., :p])
+        else:
+            forms, rest = _influence_forms(self.slopes, column)
+            bracket = _apply(forms, self.pattern, self.terms)
         if variance == "corrected":
             leading = inflated(leading, self.leverage)
-        total = 2 * np.einsum("bjk,bjk->bj", leading, _apply(bracket, self.pattern, self.terms))
-        return (total + self._quadratic(rest) if stacked else total) * np.sqrt(self.weights)
+        total = 2 * np.einsum("bjk,bjk->bj", leading, bracket)
+        return (total if rest is None else total + self._quadratic(rest)) * np.sqrt(self.weights)
 
-# %% ../../nbs/2_core/06_gaps.ipynb #814161ac
+# %% ../../nbs/2_core/06_gaps.ipynb #da286854
+def _start(design: Array, outcome: Array, weights: Array, reml: bool) -> MonotoneFit:
+    "A closed-form fit to a monotone likeness of the data."
+    unbroken = weights * np.logical_and.accumulate(weights > 0, axis=1)
+    if unbroken[:, -1].sum() > 0.6 * weights[:, -1].sum():
+        start = fit_monotone(design, outcome, unbroken, reml)
+        if start.ok.all():
+            return start
+    filled = now_or_later(weights > 0, axis=1) * weights.max(axis=1, keepdims=True)
+    return fit_monotone(design, outcome, filled, reml)
+
+
 def fit_general(design: Array, outcome: Array, weights: Array, reml: bool = True) -> GeneralFit:
     "Fit the MMRM by Newton's method. Arguments are as for `fit_monotone`."
     observed, subject_weights = weights > 0, weights.max(axis=1)
-    filled = now_or_later(observed, axis=1) * subject_weights[:, None]
-    start = fit_monotone(design, outcome, filled, reml)
+    start = _start(design, outcome, weights, reml)
     usable = start.ok & (observed.sum(axis=-1) > design.shape[1]).all(axis=1)
     outcome = (outcome - start.coefficients @ design) * observed
 

@@ -5,20 +5,20 @@
 # %% auto #0
 __all__ = ['MonotoneFit', 'fit_monotone']
 
-# %% ../../nbs/2_core/03_monotone.ipynb #26b092c7
+# %% ../../nbs/2_core/03_monotone.ipynb #f93ac14c
 from dataclasses import dataclass
 
 import numpy as np
 
-from .regression import Regression, diagonal, least_squares, transpose
+from .regression import Regressions, diagonal, least_squares, transpose
 from ..data.columns import Array
 
-# %% ../../nbs/2_core/03_monotone.ipynb #145f1412
+# %% ../../nbs/2_core/03_monotone.ipynb #2a1dccd6
 @dataclass(frozen=True, eq=False)
 class MonotoneFit:
     "A batch of MMRMs, each held as one regression for each visit."
 
-    regressions: list[Regression]
+    regressions: Regressions
     carry: Array  # C: (batch, visits, visits)
     coefficients: Array  # B: (batch, visits, 1 + covariates)
     variances: Array  # of each visit given the past: (batch, visits)
@@ -35,23 +35,17 @@ class MonotoneFit:
     def deviance(self) -> Array:
         "Minus twice the log-likelihood."
         deviance = (self.divisors * (np.log(2 * np.pi * self.variances) + 1)).sum(axis=1)
-        for regression in self.regressions if self.reml else ():
-            pivots = diagonal(regression.root)[:, : self.coefficients.shape[-1]]
-            deviance -= 2 * np.log(pivots).sum(axis=1)
-        return deviance
+        pivots = diagonal(self.regressions.roots)[..., : self.coefficients.shape[-1]]
+        return deviance - 2 * self.reml * np.log(pivots).sum(axis=(1, 2))
 
     def influence(self, visit: int, at: Array, variance: str) -> Array:
         "Each subject's influence on `coefficients[visit] @ at`."
-        p, corrected = at.shape[-1], variance == "corrected"
         if variance != "paper":
-            at = np.concatenate([at, (self.coefficients @ at[..., None])[..., 0]], axis=1)
-        parts = [
-            regression.influence(at[:, : p + k] * self.carry[:, visit, k, None], corrected)
-            for k, regression in enumerate(self.regressions[: visit + 1])
-        ]
-        return sum(parts[1:], parts[0])
+            at = np.concatenate([at, (self.coefficients[:, :-1] @ at[..., None])[..., 0]], axis=1)
+        points = self.carry[:, visit, :, None] * at[:, None]
+        return self.regressions.influence(points, variance == "corrected")
 
-# %% ../../nbs/2_core/03_monotone.ipynb #8b50cc41
+# %% ../../nbs/2_core/03_monotone.ipynb #d3009a94
 def fit_monotone(
     design: Array,  # (batch, 1 + covariates, subjects)
     outcome: Array,  # (batch, visits, subjects), zero where missing
@@ -61,17 +55,14 @@ def fit_monotone(
 ) -> MonotoneFit:
     "Fit the MMRM to monotone data."
     (batch, visits, _), p = outcome.shape, design.shape[1]
-    columns = np.concatenate([design, outcome], axis=1)
-    regressions = [
-        least_squares(columns[:, : p + k], outcome[:, k], weights[:, k]) for k in range(visits)
-    ]
-    carry = np.tile(np.eye(visits), (batch, 1, 1))
+    fits = least_squares(np.concatenate([design, outcome[:, :-1]], axis=1), outcome, weights)
+    carry = np.zeros((batch, visits, visits)) + np.eye(visits)
     for k in range(1, visits):
-        carry[:, k, :k] = (regressions[k].coefficients[:, None, p:] @ carry[:, :k, :k])[:, 0]
-    coefficients = carry @ np.stack([r.coefficients[:, :p] for r in regressions], axis=1)
+        carry[:, k, None] += fits.coefficients[:, k, None, p:] @ carry[:, :-1]
+    coefficients = carry @ fits.coefficients[..., :p]
 
-    squares = np.stack([np.einsum("bj,bj->b", r.residuals, r.residuals) for r in regressions], 1)
+    squares = np.einsum("bkj,bkj->bk", fits.residuals, fits.residuals)
     noisy = squares > 1e-10 * np.einsum("bkj,bkj,bkj->bk", outcome, outcome, weights)
-    ok = np.all([r.ok for r in regressions], axis=0) & (allow_exact | noisy.all(axis=1))
+    ok = fits.ok & (allow_exact | noisy.all(axis=1))
     divisors = np.maximum(weights.sum(axis=-1) - p * reml, 1)
-    return MonotoneFit(regressions, carry, coefficients, squares / divisors, divisors, reml, ok)
+    return MonotoneFit(fits, carry, coefficients, squares / divisors, divisors, reml, ok)

@@ -12,7 +12,7 @@ from .likelihood import Derivatives, Likelihood, Patterns
 from .regression import inverse_root, transpose
 from ..data.columns import Array
 
-# %% ../../nbs/2_core/05_newton.ipynb #60ecb4af
+# %% ../../nbs/2_core/05_newton.ipynb #18423cd1
 _NEAR, _CONVERGED = 1e-2, 1e-15
 
 
@@ -22,14 +22,16 @@ def _step(slopes: Derivatives) -> tuple[Array, Array]:
     gradient = slopes.gradient[..., None]
     step = -inverse @ gradient
     decrement = -(gradient * step).sum(axis=(1, 2)) / np.maximum(slopes.at.values, 1)
-    near = definite & (decrement < _NEAR)
+    near, shape = definite & (decrement < _NEAR), slopes.at.sigma.shape
+    change = (slopes.free @ step).reshape(shape)
+    change += 2 * change @ slopes.at.precision[:, -1] @ change  # the last pattern is complete
     if not near.all():
         root, identified = inverse_root(slopes.expected, tolerance=1e-13)
         scoring = -transpose(root) @ (root @ gradient) * identified[:, None, None]
-        step = np.where(near[:, None, None], step, scoring)
-    return (slopes.free @ step).reshape(slopes.at.sigma.shape), near & (decrement < _CONVERGED)
+        change = np.where(near[:, None, None], change, (slopes.free @ scoring).reshape(shape))
+    return change, near & (decrement < _CONVERGED)
 
-# %% ../../nbs/2_core/05_newton.ipynb #6b75f336
+# %% ../../nbs/2_core/05_newton.ipynb #d08c8295
 def maximise(
     patterns: Patterns, start: Array, usable: Array, reml: bool, most_steps: int = 200
 ) -> tuple[Derivatives, Array]:
@@ -45,10 +47,11 @@ def maximise(
         slopes = Derivatives(here)
         step, arrived = _step(slopes)
         better = here.ok & (here.deviance <= lowest[active] + 1e-9 * here.values)
-        best[active[better]], lowest[active[better]] = proposal[better], here.deviance[better]
         converged[active] = done = better & arrived
-        if done.sum() == len(best):
+        if np.count_nonzero(done) == len(best):
             return slopes, converged
+        improved = active[better]
+        best[improved], lowest[improved] = proposal[better], here.deviance[better]
         proposal = np.where(better[:, None, None], proposal + step, (proposal + best[active]) / 2)
         active, proposal = active[~done], proposal[~done]
     return Derivatives(Likelihood(patterns, best, reml)), converged

@@ -89,7 +89,7 @@ class Sample:
         edges = pairwise(accumulate(self.arm_sizes, initial=0))
         return [ArmParameters(self, slice(*edge), visit, variance) for edge in edges]
 
-# %% ../../nbs/2_core/09_parameters.ipynb #51f7679d
+# %% ../../nbs/2_core/09_parameters.ipynb #ce399630
 class Group(NamedTuple):
     "Some of an arm's subjects."
 
@@ -127,7 +127,7 @@ class _Arm:
 
     def has(self, group: Group) -> Array:
         "Whether anyone is in the group."
-        return (group.members & (self.weights > 0)).any(axis=1)
+        return np.asarray((group.members & (self.weights > 0)).any(axis=1))
 
     def mean(self, values: Array, group: Group | None = None) -> Estimate:
         "The mean of the arm's `values`, over a group or over everyone."
@@ -149,7 +149,7 @@ class _Arm:
         self.used.append(ModelUsed(group, visits, columns, sample.fits[key], needed))
         return sample.fits[key]
 
-# %% ../../nbs/2_core/09_parameters.ipynb #e3844d72
+# %% ../../nbs/2_core/09_parameters.ipynb #5e79f222
 class ArmParameters(_Arm):
     "The quantities that describe one arm at one visit."
 
@@ -175,7 +175,13 @@ class ArmParameters(_Arm):
 
     def covariate_means(self, group: Group | None = None) -> Estimate:
         "The covariate means of a group, or of the whole arm."
+        if group is None:
+            return self._covariate_means
         return self.mean(self.sample.covariates[:, :, self.rows], group)
+
+    @cached_property
+    def _covariate_means(self) -> Estimate:
+        return self.mean(self.sample.covariates[:, :, self.rows])
 
     @cached_property
     def mmrm(self) -> MMRM:

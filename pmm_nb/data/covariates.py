@@ -64,7 +64,7 @@ def read_covariate(entries: pd.Series) -> Covariate:
         )
     return Covariate(entries.name, codes, tuple(levels))
 
-# %% ../../nbs/1_data/05_covariates.ipynb #708944fa
+# %% ../../nbs/1_data/05_covariates.ipynb #3c7c2c18
 def is_constant(values: Array) -> bool:
     "Whether the values differ by no more than rounding error."
     return bool(np.ptp(values) <= 1e-13 * np.abs(values).max())
@@ -74,7 +74,7 @@ def first_dependent(columns: Array) -> tuple[int, list[int]] | None:
     "The first row of `columns` that earlier ones and a constant determine, and those rows."
     centred = columns - columns.mean(axis=1, keepdims=True)
     length = np.linalg.norm(centred, axis=1, keepdims=True)
-    r = np.linalg.qr((centred / np.where(length > 0, length, 1)).T, mode="r")
+    r = np.asarray(np.linalg.qr((centred / np.where(length > 0, length, 1)).T, mode="r"))
     for i in np.flatnonzero(np.diag(r) ** 2 < 1e-9)[:1]:
         slopes = np.linalg.solve(r[:i, :i], r[:i, i])
         return int(i), np.flatnonzero(np.abs(slopes) > 1e-4).tolist()

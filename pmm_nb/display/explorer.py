@@ -5,12 +5,12 @@
 # %% auto #0
 __all__ = ['Explorer', 'explore']
 
-# %% ../../nbs/7_display/04_explorer.ipynb #d1e1b807
+# %% ../../nbs/7_display/04_explorer.ipynb #9ab500a3
 from base64 import b64encode
 from html import escape
 from io import BytesIO
 from math import ceil, floor, isnan, log10
-from typing import Any
+from typing import Any, cast
 
 import ipywidgets as widgets
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -24,16 +24,18 @@ from ..data.trial import Trial
 from .style import INK, offscreen_axes
 from ..estimators.catalogue import METHODS
 
-# %% ../../nbs/7_display/04_explorer.ipynb #d34358d9
+# %% ../../nbs/7_display/04_explorer.ipynb #223f6080
 class _MarkedPlot:
     "A tipping plot on which a marker can be moved cheaply."
 
     def __init__(self, tip: Tipping, reach: float) -> None:
-        self.ax = tip.plot(offscreen_axes(6.4, 4.2), (-reach, reach), (-reach, reach))
+        self.ax = offscreen_axes(6.4, 4.2)
         (self.marker,) = self.ax.plot(
-            [], [], "D", color="#F0E442", markeredgecolor=INK, markersize=8, clip_on=False
-        )
-        self.canvas = FigureCanvasAgg(self.ax.get_figure())
+            [], [], "D", color="#F0E442", markeredgecolor=INK, markersize=8, clip_on=False,
+            label="Your deltas",
+        )  # fmt: skip
+        tip.plot(self.ax, (-reach, reach), (-reach, reach))
+        self.canvas = cast(FigureCanvasAgg, self.ax.figure.canvas)
         self.canvas.draw()
         self.background = self.canvas.copy_from_bbox(self.canvas.figure.bbox)
 
@@ -46,7 +48,7 @@ class _MarkedPlot:
         imsave(buffer, self.canvas.buffer_rgba(), format="png", pil_kwargs={"compress_level": 2})
         return buffer.getvalue()
 
-# %% ../../nbs/7_display/04_explorer.ipynb #6e37c00c
+# %% ../../nbs/7_display/04_explorer.ipynb #e66a5a56
 def _readout(result: Result, tip: Tipping) -> str:
     "The effect at the result's deltas, as HTML."
     effect = result.effects.iloc[result.trial.arms.index(tip.arm) - 1]
@@ -57,7 +59,8 @@ def _readout(result: Result, tip: Tipping) -> str:
     p_value = float(tip.p_value(*deltas))
     verdict = "Not significant."
     if p_value < result.alpha:
-        verdict = f"Significantly {'below' if effect['estimate'] < tip.margin else 'above'} {tip.margin:g}."
+        side = "below" if effect["estimate"] < tip.margin else "above"
+        verdict = f"Significantly {side} {tip.margin:g}."
     point = tip.point(deltas[1])
     tips = f"Tipping point for {tip.arm}: {'none' if isnan(point) else rounded(point, abs(point))}."
     p = p_text(p_value).replace("<", "&lt; ") if p_value < 0.0001 else f"= {p_text(p_value)}"
@@ -67,7 +70,7 @@ def _readout(result: Result, tip: Tipping) -> str:
         f"{verdict} {escape(tips)}"
     )
 
-# %% ../../nbs/7_display/04_explorer.ipynb #311aef04
+# %% ../../nbs/7_display/04_explorer.ipynb #226c17a2
 class Explorer(widgets.VBox):
     "A panel of deltas and tipping points. `result` is the analysis that it now shows."
 
@@ -78,9 +81,10 @@ class Explorer(widgets.VBox):
         results, arms = self.comparison.results, trial.arms
         first = next(iter(results.values())) if method is None else self.comparison[method]
         self._tips = {
-            (name, number): result.tipping(arms[number], margin, better)
-            for name, result in results.items()
+            (name, number): result.tipping(arms[number], margin, side)
             for number in range(1, len(arms))
+            for side in [first.tipping(arms[number], margin, better).better]  # one for all methods
+            for name, result in results.items()
         }
         reach = max(*(t.reach for t in self._tips.values()), *map(abs, first.delta.values()))
         decimals = 2 - floor(log10(reach))

@@ -5,10 +5,11 @@
 # %% auto #0
 __all__ = ['tipping_plot']
 
-# %% ../../nbs/7_display/03_tipping_plot.ipynb #a681314c
+# %% ../../nbs/7_display/03_tipping_plot.ipynb #2f743ffb
 from itertools import pairwise
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
@@ -39,7 +40,7 @@ def _bands(alpha: float) -> list[tuple[float, str, str]]:
         (-np.inf, _REVERSED, f"p < {alpha:g}, reversed"),
     ]
 
-# %% ../../nbs/7_display/03_tipping_plot.ipynb #ad559528
+# %% ../../nbs/7_display/03_tipping_plot.ipynb #1b8683cf
 def _grid(limits: tuple[float, float] | None, reach: float, name: str) -> Array:
     ends = [-reach, reach] if limits is None else [finite(end, name) for end in several(limits)]
     if len(ends) != 2 or ends[0] >= ends[1]:
@@ -64,19 +65,18 @@ def tipping_plot(
     lowest, colours, _ = zip(*bands[::-1], strict=True)
     ax.contourf(x, y, evidence, levels=lowest[1:], colors=colours, extend="both")
     ax.plot(tip.roots(y).T, y, x, tip.reference_roots(x).T, color=INK, linewidth=1.5)
-    (origin,) = ax.plot(0, 0, "o", color=INK, markeredgecolor="white", label="No deltas")
+    ax.plot(0, 0, "o", color=INK, markeredgecolor="white", label="No deltas")
 
     tops = [np.inf, *(band[0] for band in bands[:-1])]
-    keys = [
+    keys: list[Artist] = [
         Patch(facecolor=colour, edgecolor="#BBBBBB", linewidth=0.5, label=label)
         for (low, colour, label), top in zip(bands, tops, strict=True)
         if evidence.max() > low and evidence.min() < top
     ]
     line = Line2D([], [], color=INK, linewidth=1.5, label="Tipping points")
-    ax.legend(
-        handles=[*keys, line, origin], loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False,
-        fontsize=9, borderaxespad=0,
-    )  # fmt: skip
+    keys += [line, *ax.get_legend_handles_labels()[0]]
+    ax.legend(handles=keys, loc="upper left", bbox_to_anchor=(1, 1.02), frameon=False, fontsize=9)
+    ax.locator_params(nbins=6)
     ax.set(xlim=(x[0], x[-1]), ylim=(y[0], y[-1]))
     ax.set_xlabel(f"Delta added to missing values: {literal(tip.arm)}")
     ax.set_ylabel(f"Delta added to missing values: {literal(tip.reference)}")

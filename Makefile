@@ -1,0 +1,37 @@
+# Every target sets up what it needs in .venv. Choose the interpreter with PYTHON=python3.12.
+PYTHON ?= python3
+BIN := .venv/bin
+READY := .venv/.ready
+
+# The matrices are small, so BLAS threads only get in each other's way.
+export OPENBLAS_NUM_THREADS := 1
+export OMP_NUM_THREADS := 1
+
+.PHONY: setup demo test export bench
+
+setup: $(READY)
+
+$(READY): pyproject.toml settings.ini setup.py
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[dev,datasets]'
+	touch $@
+
+demo: setup
+	$(BIN)/pmm-nb demo
+
+# pytest also checks that the exported modules match the notebooks.
+test: setup
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/pytest
+	$(BIN)/nbdev-test
+
+# After editing a notebook: write the modules, rerun the notebooks, and store their outputs.
+export: setup
+	$(BIN)/nbdev-export
+	$(BIN)/nbdev-test --save
+	$(BIN)/nbdev-clean
+
+bench: setup
+	$(BIN)/python benchmarks/fit_speed.py

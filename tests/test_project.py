@@ -1,0 +1,112 @@
+"""The project as it is shipped: exports, documents and installation."""
+
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import pytest
+
+SOURCES = [
+    "nbs",
+    "pmm_nb",
+    "pyproject.toml",
+    "settings.ini",
+    "setup.py",
+    "MANIFEST.in",
+    "README.md",
+    "LICENSE",
+]
+
+
+def run(*command, **options):
+    done = subprocess.run([*map(str, command)], capture_output=True, text=True, **options)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+@pytest.fixture
+def copy(root, tmp_path):
+    folder = tmp_path / "project"
+    folder.mkdir()
+    for name in SOURCES:
+        (shutil.copytree if (root / name).is_dir() else shutil.copy)(root / name, folder / name)
+    return folder
+
+
+def modules(folder):
+    return {p.relative_to(folder): p.read_text("utf-8") for p in (folder / "pmm_nb").rglob("*.py")}
+
+
+def test_the_modules_are_what_the_notebooks_export(root, copy):
+    shutil.rmtree(copy / "pmm_nb")
+    run(Path(sys.executable).with_name("nbdev-export"), cwd=copy)
+    ours, fresh = modules(root), modules(copy)
+    stale = [str(name) for name in {*ours, *fresh} if ours.get(name) != fresh.get(name)]
+    assert stale == [], "Edit the notebooks, not the modules, and run `make export`."
+
+
+def test_the_readmes_first_example_prints_what_it_shows(root, tmp_path):
+    readme = (root / "README.md").read_text("utf-8")
+    code, shown = re.search(r"```python\n(.*?)```\s*```text\n(.*?)```", readme, re.S).groups()
+    assert run(sys.executable, "-c", code, cwd=tmp_path).split() == shown.split()
+
+
+def test_links_between_documents_lead_somewhere(root):
+    texts = {
+        path: path.read_text("utf-8") for path in [*root.glob("*.md"), *root.glob("docs/*.md")]
+    }
+    for path in root.glob("nbs/**/[!.]*.ipynb"):
+        cells = json.loads(path.read_text("utf-8"))["cells"]
+        texts[path] = "".join("".join(c["source"]) for c in cells if c["cell_type"] == "markdown")
+    links = [
+        path.parent / target
+        for path, text in texts.items()
+        if ".ipynb_checkpoints" not in path.parts
+        for target in re.findall(r"\]\(([\w./]+\.(?:ipynb|md|png|py|csv))", text)
+    ]
+    assert len(links) > 50
+    assert [link for link in links if not link.exists()] == []
+
+
+def test_importing_loads_no_heavy_library():
+    loaded = run(sys.executable, "-c", "import sys, pmm_nb; print(*sys.modules)").split()
+    assert {"matplotlib", "ipywidgets", "statsmodels", "scipy", "nbdev"} & set(loaded) == set()
+
+
+def wheel(copy):
+    run(sys.executable, "-m", "pip", "wheel", "--no-deps", "--wheel-dir", copy / "dist", copy)
+    (path,) = (copy / "dist").glob("*.whl")
+    with zipfile.ZipFile(path) as archive:
+        assert "pmm_nb/py.typed" in archive.namelist()
+        (name,) = (name for name in archive.namelist() if name.endswith("METADATA"))
+        needs = re.findall(r"^Requires-Dist: ([^;\n]*)$", archive.read(name).decode(), re.M)
+    assert "pandas>=2.2" in needs and not any("nbdev" in need for need in needs)
+    return path
+
+
+def git_url(copy):
+    if not shutil.which("git"):
+        pytest.skip("git is not installed")
+    identity = ["-c", "user.name=test", "-c", "user.email=test@localhost"]
+    for arguments in (["init"], ["add", "."], [*identity, "commit", "--no-gpg-sign", "-m", "Test"]):
+        run("git", *arguments, cwd=copy)
+    return f"git+{copy.as_uri()}"
+
+
+@pytest.mark.parametrize("source", [wheel, git_url])
+def test_the_demo_runs_when_installed_elsewhere(copy, tmp_path, source):
+    target = tmp_path / "installed"
+    run(sys.executable, "-m", "pip", "install", "--no-deps", "--target", target, source(copy))
+    for tool in ("nbdev", "fastcore"):
+        (target / f"{tool}.py").write_text("raise ImportError('not needed at run time')")
+    elsewhere = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(target)}}
+    assert str(target) in run(sys.executable, "-c", "import pmm_nb; print(pmm_nb)", **elsewhere)
+    printed = run(target / "bin" / "pmm-nb", "demo", **elsewhere)
+    for part in ("Simulated", "Discontinued, missing", "R2B", "RD", "Tipping points"):
+        assert part in printed
+    assert (tmp_path / "pmm-nb-demo.png").read_bytes().startswith(b"\x89PNG")

@@ -1,0 +1,122 @@
+"""What must hold for any trial, checked on seeded random ones."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from trials import METHODS, build, numbers, random_table
+
+import pmm_nb as pmm
+
+
+@pytest.fixture(params=range(6))
+def table(request):
+    seed = request.param
+    return random_table(seed, arms=2 + seed % 2, visits=[1, 3, 4][seed % 3], gaps=0.1 * (seed < 4))
+
+
+def everything(trial, **options):
+    return np.array([numbers(pmm.fit(trial, method, **options)) for method in METHODS])
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("week", [4, 12])
+def test_complete_data_give_each_arms_regression_at_the_pooled_means(method, week):
+    table = random_table(1, arms=3, stop=0, gaps=0)
+    at_visit = table[table["week"] == week]
+    lines = [
+        smf.ols("I(y - base) ~ base + age + sex", arm).fit() for _, arm in at_visit.groupby("arm")
+    ]
+    expected = [line.predict(at_visit).mean() for line in lines]
+    np.testing.assert_allclose(pmm.fit(build(table), method, week).means["estimate"], expected)
+
+
+def test_row_order_and_absent_rows_do_not_matter(table):
+    shuffled = table.sample(frac=1, random_state=0)
+    needed = shuffled["y"].notna() | shuffled["on"] | (shuffled["week"] == 4)
+    np.testing.assert_allclose(everything(build(shuffled[needed])), everything(build(table)), 1e-9)
+
+
+def test_labels_do_not_matter(table):
+    relabelled = table.assign(
+        id=-table["id"].str[1:].astype(int),
+        arm=table["arm"].map({"A": "z", "B": "x", "C": "y"}),
+        week="Week " + table["week"].astype(str),
+        sex=table["sex"].map({"F": "woman", "M": "man"}),
+    )
+    found = everything(build(relabelled, reference="z", covariates=["sex", "age"]))
+    np.testing.assert_allclose(found, everything(build(table)), rtol=1e-6, atol=1e-9)
+
+
+@pytest.mark.parametrize(("unit", "origin"), [(1e-6, 0), (1e6, 0), (1, 1e6), (-3, 40), (1e-6, 1)])
+@pytest.mark.parametrize("scale", ["change", "value"])
+def test_the_outcomes_units_and_origin_do_not_matter(table, unit, origin, scale):
+    moved = build(table.assign(y=origin + unit * table["y"], base=origin + unit * table["base"]))
+    for method in METHODS:
+        before = pmm.fit(build(table), method, scale=scale, delta={"B": 0.5})
+        after = pmm.fit(moved, method, scale=scale, delta={"B": 0.5 * unit})
+        means = (after.means["estimate"] - origin * (scale == "value")) / unit
+        np.testing.assert_allclose(means, before.means["estimate"], rtol=1e-6)
+        np.testing.assert_allclose(after.cov / unit**2, before.cov, rtol=1e-5, atol=1e-9)
+        assert after.tipping("B").point() / unit == pytest.approx(before.tipping("B").point(), 1e-5)
+
+
+@pytest.mark.parametrize(("unit", "origin"), [(1e-9, 0), (1e9, 0), (1, 1e8)])
+def test_a_covariates_units_and_origin_do_not_matter(table, unit, origin):
+    found = everything(build(table.assign(age=origin + unit * table["age"])))
+    np.testing.assert_allclose(found, everything(build(table)), rtol=1e-6, atol=1e-9)
+
+
+def test_values_and_changes_long_and_wide_agree(table):
+    expected = everything(build(table))
+    changes = build(table.assign(d=table["y"] - table["base"]), value=None, change="d")
+    wide = table.pivot(
+        index=["id", "arm", "base", "age", "sex"], columns="week", values=["y", "on"]
+    )
+    wide.columns = [f"{name}{week}" for name, week in wide.columns]
+    weeks = sorted(set(table["week"]))
+    from_wide = pmm.Trial.from_wide(
+        wide.reset_index(), arm="arm", reference="A", baseline="base", covariates=["age", "sex"],
+        values=[f"y{week}" for week in weeks], adherent=[f"on{week}" for week in weeks],
+    )  # fmt: skip
+    np.testing.assert_allclose(everything(changes), expected, rtol=1e-7)
+    np.testing.assert_allclose(everything(from_wide), expected, rtol=1e-7)
+
+
+def test_a_subject_with_no_follow_up_counts_as_a_dropout():
+    table = random_table(2, stop=0, gaps=0)
+    table.loc[table["id"].isin(["S001", "S003"]), "y"] = np.nan
+    trial = build(table, adherent=None)
+    mar, r2b = (pmm.fit(trial, m, adjust="none").means["estimate"] for m in ("mar", "r2b"))
+    np.testing.assert_allclose(r2b / mar, [1, 78 / 80])
+
+
+def test_without_covariates_one_visit_gives_the_observed_means():
+    table = random_table(3, visits=1)
+    result = pmm.fit(build(table, baseline=None, covariates=[]), "mar")
+    by_arm = table.groupby("arm")["y"]
+    np.testing.assert_allclose(result.means[["estimate", "se"]], by_arm.agg(["mean", "sem"]))
+
+
+def test_compare_gives_what_fit_gives(table):
+    trial, options = build(table), {"adjust": "conditional", "delta": {"A": -1}, "alpha": 0.1}
+    comparison = pmm.compare(trial, **options)
+    for method in METHODS:
+        pd.testing.assert_frame_equal(
+            comparison.effects.loc[method], pmm.fit(trial, method, **options).effects
+        )
+
+
+def test_nothing_that_the_caller_holds_is_changed_or_can_change_a_result(table):
+    original = table.copy(deep=True)
+    trial = build(table)
+    result = pmm.fit(trial, "rd")
+    before = numbers(result)
+    pd.testing.assert_frame_equal(table, original)
+    table.loc[:, ["y", "base", "age"]] = 0.0
+    for frame in (result.means, result.cov):
+        frame.iloc[:] = 0.0
+    np.testing.assert_array_equal(numbers(result), before)
+    np.testing.assert_array_equal(numbers(pmm.fit(trial, "rd")), before)
+    with pytest.raises(ValueError, match="read-only"):
+        trial.values[0, 0] = 1
