@@ -18,12 +18,13 @@ from ..data.errors import DataError, finite, locate, quoted
 from ..data.printing import Page, Printable, p_text, rounded
 from ..data.trial import Trial
 
-# %% ../../nbs/4_analysis/03_inference.ipynb #29a1844f
+# %% ../../nbs/4_analysis/03_inference.ipynb #fe8b8f29
 def critical_value(alpha: float, df: Array | float = np.inf) -> Array:
     "The half-width of a two-sided interval, in standard errors."
     from scipy.special import ndtri, stdtrit
 
-    return -(ndtri(alpha / 2) if np.isinf(df).all() else stdtrit(np.minimum(df, 1e9), alpha / 2))
+    lower = ndtri(alpha / 2) if np.isinf(df).all() else stdtrit(np.minimum(df, 1e9), alpha / 2)
+    return -np.asarray(lower)
 
 
 def two_sided(statistic: Array, df: Array | float = np.inf) -> Array:
