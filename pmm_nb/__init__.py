@@ -4,12 +4,14 @@
 
 # %% auto #0
 __all__ = ['Trial', 'datasets', 'fit', 'compare', 'mmrm', 'explore', 'Model', 'Result', 'Comparison', 'Tipping', 'Estimate',
-           'PMMError', 'DataError', 'EstimationError', 'PMMWarning']
+           'PMMError', 'DataError', 'EstimationError', 'PMMWarning', 'comparators', 'Scenario', 'simulate', 'Study',
+           'power_curve', 'sample_size']
 
-# %% ../nbs/interface.ipynb #77de681e
+# %% ../nbs/interface.ipynb #67acefe8
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from . import comparators
 from .analysis.compare import Comparison, compare
 from .analysis.fit import fit
 from .analysis.mmrm import mmrm
@@ -20,16 +22,20 @@ from .core.parameters import Model
 from .data import datasets
 from .data.errors import DataError, EstimationError, PMMError, PMMWarning
 from .data.trial import Trial
+from .simulation.power import power_curve, sample_size
+from .simulation.scenario import Scenario
+from .simulation.study import Study, simulate
 
 if TYPE_CHECKING:
     from pmm_nb.display.explorer import explore
 
 __version__ = "0.1.0"
 
-# %% ../nbs/interface.ipynb #6e58ae3f
+# %% ../nbs/interface.ipynb #e2e93b07
 _all_ = [
     "Trial", "datasets", "fit", "compare", "mmrm", "explore", "Model", "Result", "Comparison",
     "Tipping", "Estimate", "PMMError", "DataError", "EstimationError", "PMMWarning",
+    "comparators", "Scenario", "simulate", "Study", "power_curve", "sample_size",
 ]  # fmt: skip
 
 # %% ../nbs/interface.ipynb #f44860e5

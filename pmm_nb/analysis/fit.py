@@ -5,14 +5,14 @@
 # %% auto #0
 __all__ = ['Analysis', 'fit']
 
-# %% ../../nbs/4_analysis/05_fit.ipynb #546ef15f
+# %% ../../nbs/4_analysis/05_fit.ipynb #fe30384e
 import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from .diagnosis import cautions, failure
+from .diagnosis import cautions, require_finite
 from .inference import by_arm
 from .pipeline import VARIANCES, Plan, missing_share
 from .result import Result
@@ -23,7 +23,7 @@ from ..data.errors import PMMWarning, counted, option, probability, seed_or_new,
 from ..data.trial import Trial
 from ..estimators.catalogue import Method, find_method
 
-# %% ../../nbs/4_analysis/05_fit.ipynb #699f54fc
+# %% ../../nbs/4_analysis/05_fit.ipynb #6dc86aeb
 class Analysis:
     "A trial with the choices that do not depend on the method. They are those of `fit`."
 
@@ -56,8 +56,7 @@ class Analysis:
         arms = self.sample.arms(self.visit, self.variance if analytic else "paper")
         estimate = plan.estimate(arms)
         cov, resamples, failed = estimate.cov[0], 0, 0
-        if not (np.isfinite(estimate.value).all() and np.isfinite(cov).all()):
-            raise failure(self.trial, arms)
+        require_finite(self.trial, arms, estimate.value, cov)
         doubts = cautions(self.trial, arms)
         if not analytic:
             rng = np.random.default_rng(self.seed)
@@ -74,8 +73,8 @@ class Analysis:
         return Result(
             trial=self.trial, visit=self.trial.visits[self.visit], scale=self.sample.scale,
             alpha=self.alpha, notes=(*self.trial.notes, *self._remarks(method), *doubts),
-            method=method.name, adjust=self.adjust, variance=self.variance, model=self.model,
-            resamples=resamples, failed_resamples=failed,
+            method=method.name, heading=method.label, adjust=self.adjust, variance=self.variance,
+            model=self.model, resamples=resamples, failed_resamples=failed,
             seed=self.seed if self.variance == "bootstrap" else None,
             _value=estimate.value[0], _cov=cov, _deltas=self.deltas,
         )  # fmt: skip

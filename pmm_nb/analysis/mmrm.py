@@ -5,20 +5,20 @@
 # %% auto #0
 __all__ = ['MMRMSummary', 'mmrm']
 
-# %% ../../nbs/4_analysis/08_mmrm.ipynb #508bc77b
+# %% ../../nbs/4_analysis/08_mmrm.ipynb #e3d0a113
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from .diagnosis import failure
+from .diagnosis import require_finite
 from ..core.mmrm import INFLUENCE_VARIANCES
 from ..core.parameters import Model, Sample
 from ..data.errors import option
 from ..data.printing import Page, Printable
 from ..data.trial import Trial
 
-# %% ../../nbs/4_analysis/08_mmrm.ipynb #14dfb358
+# %% ../../nbs/4_analysis/08_mmrm.ipynb #2aa2ef40
 @dataclass(frozen=True, eq=False, repr=False)
 class MMRMSummary(Printable):
     "The MMRM of each arm."
@@ -44,8 +44,7 @@ def mmrm(
     models = [arm.mmrm for arm in arms]
     estimates = [fitted.coefficients(k, variance) for fitted in models for k in range(len(visits))]
     numbers = np.hstack([np.vstack([e.value, e.se]) for e in estimates]).T
-    if not np.isfinite(numbers).all():
-        raise failure(trial, arms)
+    require_finite(trial, arms, numbers)
     terms = ["intercept", *(label for c in trial.covariates for label in c.labels)]
     levels, names = [list(trial.arms), visits, terms], ["arm", "visit", "term"]
     by_term, by_visit = (pd.MultiIndex.from_product(levels[:n], names=names[:n]) for n in (3, 2))

@@ -14,9 +14,10 @@ from .regression import diagonal, inverse_root, transpose
 from ..data.columns import Array
 
 # %% auto #0
-__all__ = ['Patterns', 'summarise', 'kron_sum', 'duplication', 'Likelihood', 'block_traces', 'Derivatives']
+__all__ = ['Patterns', 'find_patterns', 'summarise', 'kron_sum', 'duplication', 'whitening', 'Likelihood', 'block_traces',
+           'Derivatives']
 
-# %% ../../nbs/2_core/04_likelihood.ipynb #457acd4a
+# %% ../../nbs/2_core/04_likelihood.ipynb #3716662a
 @dataclass(frozen=True, eq=False)
 class Patterns:
     "The sums of products of (1, covariates, outcomes) in each missingness pattern."
@@ -28,24 +29,27 @@ class Patterns:
         return Patterns(self.seen, self.sums[members])
 
 
+def find_patterns(observed: Array) -> tuple[Array, Array]:
+    "The visits seen in each pattern, the complete one last, and each subject's pattern."
+    bits = 1 << np.arange(observed.shape[1], dtype=np.int64)
+    code = bits @ observed
+    codes = np.union1d(code, bits.sum())  # with the complete pattern, all of Sigma is checked
+    return codes[:, None] & bits > 0, np.searchsorted(codes, code)
+
+
 def summarise(design: Array, outcome: Array, weights: Array) -> tuple[Patterns, Array]:
     "The patterns' sums, and each subject's pattern. Arguments are as for `fit_monotone`."
-    batch, visits, subjects = outcome.shape
-    bits = 1 << np.arange(visits, dtype=np.int64)
-    code = bits @ (weights > 0)
-    codes = np.union1d(code, bits.sum())  # with the complete pattern, all of Sigma is checked
-    pattern = np.searchsorted(codes, code)
-
-    cell = (pattern + len(codes) * np.arange(batch)[:, None]).ravel()
+    batch, _, subjects = outcome.shape
+    seen, pattern = find_patterns(weights > 0)
+    cell = (pattern + len(seen) * np.arange(batch)[:, None]).ravel()
     order = np.argsort(cell, kind="stable")
     starts = np.flatnonzero(np.diff(cell[order], prepend=-1))
     columns = np.concatenate([design, outcome], axis=1) * np.sqrt(weights.max(axis=1))[:, None]
     columns = columns.swapaxes(0, 1).reshape(-1, batch * subjects).take(order, axis=1)
-    sums = np.zeros((batch * len(codes), len(columns), len(columns)))
+    sums = np.zeros((batch * len(seen), len(columns), len(columns)))
     products = [np.add.reduceat(columns * row, starts, axis=1) for row in columns]
     sums[cell[order[starts]]] = np.transpose(products)
-    seen = codes[:, None] & bits > 0
-    return Patterns(seen, sums.reshape(batch, len(codes), *sums.shape[1:])), pattern
+    return Patterns(seen, sums.reshape(batch, len(seen), *sums.shape[1:])), pattern
 
 # %% ../../nbs/2_core/04_likelihood.ipynb #00e9d035
 def kron_sum(left: Array, right: Array) -> Array:
@@ -64,7 +68,14 @@ def duplication(visits: int) -> Array:
     matrix.setflags(write=False)
     return matrix.reshape(visits * visits, -1)
 
-# %% ../../nbs/2_core/04_likelihood.ipynb #a9d6a982
+# %% ../../nbs/2_core/04_likelihood.ipynb #0ace2797
+def whitening(sigma: Array, seen: Array) -> tuple[Array, Array]:
+    "Each pattern's W, padded with zeros, and whether `sigma` is positive definite."
+    both = seen[:, :, None] & seen[:, None]
+    root, definite = inverse_root(np.where(both, sigma[:, None], np.eye(seen.shape[1])))
+    return root * both, np.asarray(definite.all(axis=1))
+
+
 class Likelihood:
     "The deviance at `sigma` (batch, visits, visits), with the coefficients at their best."
 
@@ -74,13 +85,11 @@ class Likelihood:
         self.sigma, self.reml, self.count = sigma, reml, sums[..., 0, 0]
         self.xx, yx = np.ascontiguousarray(sums[..., :p, :p]), sums[..., p:, :p]
 
-        both = seen[:, :, None] & seen[:, None]
-        root, definite = inverse_root(np.where(both, sigma[:, None], np.eye(visits)))
-        self.whiten = root * both
+        self.whiten, definite = whitening(sigma, seen)
         self.precision = transpose(self.whiten) @ self.whiten
 
         m_root, full_rank = inverse_root(kron_sum(self.precision, self.xx), tolerance=1e-13)
-        self.ok = definite.all(axis=1) & full_rank
+        self.ok = definite & full_rank
         self.v = transpose(m_root) @ m_root
         target = (self.precision @ yx).sum(axis=1).reshape(batch, -1, 1)
         self.coefficients = (self.v @ target).reshape(batch, visits, p)
@@ -91,7 +100,7 @@ class Likelihood:
         self.values = self.count @ seen.sum(axis=1)
         self.deviance = (
             (self.values - reml * visits * p) * np.log(2 * np.pi)
-            - 2 * np.einsum("bs,bsk->b", self.count, np.log(diagonal(root)))
+            - 2 * np.einsum("bs,bsk->b", self.count, np.log(diagonal(self.whiten) + ~seen))
             + np.einsum("bskl,bskl->b", self.precision, self.rr)
             - 2 * reml * np.log(diagonal(m_root)).sum(axis=1)
         )

@@ -13,7 +13,7 @@ import numpy as np
 from .regression import Regressions, diagonal, least_squares, transpose
 from ..data.columns import Array
 
-# %% ../../nbs/2_core/03_monotone.ipynb #2a1dccd6
+# %% ../../nbs/2_core/03_monotone.ipynb #089dde65
 @dataclass(frozen=True, eq=False)
 class MonotoneFit:
     "A batch of MMRMs, each held as one regression for each visit."
@@ -37,6 +37,12 @@ class MonotoneFit:
         deviance = (self.divisors * (np.log(2 * np.pi * self.variances) + 1)).sum(axis=1)
         pivots = diagonal(self.regressions.roots)[..., : self.coefficients.shape[-1]]
         return deviance - 2 * self.reml * np.log(pivots).sum(axis=(1, 2))
+
+    def model_covariance(self, visit: int) -> Array:
+        "The model-based covariance of `coefficients[visit]`, with Sigma taken as known."
+        p = self.coefficients.shape[-1]
+        roots, shares = self.regressions.roots[..., :p, :p], self.carry[:, visit] ** 2
+        return np.einsum("bk,bkij->bij", shares * self.variances, transpose(roots) @ roots)
 
     def influence(self, visit: int, at: Array, variance: str) -> Array:
         "Each subject's influence on `coefficients[visit] @ at`."
