@@ -7,7 +7,7 @@ READY := .venv/.ready
 export OPENBLAS_NUM_THREADS := 1
 export OMP_NUM_THREADS := 1
 
-.PHONY: setup demo test export bench
+.PHONY: setup demo test export bench validate
 
 setup: $(READY)
 
@@ -35,3 +35,10 @@ export: setup
 
 bench: setup
 	$(BIN)/python benchmarks/fit_speed.py
+	$(BIN)/python benchmarks/simulation_speed.py
+
+# The full simulation study. It rewrites docs/validation.md and the table that the book shows.
+validate: setup
+	$(BIN)/python benchmarks/validate.py
+	$(BIN)/nbdev-test --save nbs/6_simulation/07_article.ipynb
+	$(BIN)/nbdev-clean

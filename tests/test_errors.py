@@ -75,7 +75,11 @@ UNFITTABLE = {
         "pw", ["arm 'B'", "visit 8", "too few"],
     ),
     "no values": (
-        lambda t: put(t, "arm == 'A' and week == 12", "y", None), "r2b", ["arm 'A'", "0 values"]
+        lambda t: put(t, "arm == 'A' and week == 12", "y", None), "r2b", ["Arm 'A'", "no values"]
+    ),
+    "an arm that nobody saw": (
+        lambda t: put(t, "arm == 'B' and week == 12", "y", None).assign(on=False),
+        "pw", ["Arm 'B'", "no values at visit 12"],
     ),
     "too few retrieved": (
         lambda t: put(t, "arm == 'B' and not on and id > 'S010'", "y", None),
@@ -128,6 +132,7 @@ def test_a_method_says_what_it_needs(table, method, lacking):
         ({"variance": "rubin"}, "'corrected'"),
         ({"scale": "log"}, "'change'"),
         ({"alpha": 5}, "between 0 and 1"),
+        ({"alpha": 0.95}, "alpha=0.05"),
         ({"delta": 2}, "map arms"),
         ({"delta": {"b": 2}}, "mean 'B'"),
         ({"delta": {"B": np.nan}}, "finite"),

@@ -47,6 +47,8 @@ def test_the_default_direction_is_the_estimates_side_of_the_margin():
     result = with_missing(12)
     assert result.tipping().better == "lower"
     assert result.tipping(margin=-5).better == "higher"
+    with pytest.warns(pmm.PMMWarning, match="state better="):
+        assert with_missing(12, shift=4).tipping(margin=1).better == "higher"
     assert with_missing(12, shift=4).tipping().point() < 0
 
 

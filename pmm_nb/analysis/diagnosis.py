@@ -57,11 +57,14 @@ def _models(trial: Trial, arms: Sequence[ArmParameters]) -> Iterator[_Fitted]:
         for used in {id(used.model): used for used in arm.used if used.needed[0]}.values():
             yield _Fitted(trial, label, arm, used)
 
-# %% ../../nbs/4_analysis/02_diagnosis.ipynb #cd7ebd85
+# %% ../../nbs/4_analysis/02_diagnosis.ipynb #5f8d57ac
 def _causes(model: _Fitted) -> Iterator[str]:
     "What is wrong with the data behind a model that failed."
     for k in np.flatnonzero(model.values <= model.coefficients).tolist():
-        remedy = "Use fewer covariates, or leave that visit's values out of the data."
+        remedy = "The model spans the visits, so leave that visit's rows out of the data"
+        remedy += (
+            ", or use fewer covariates." if model.covariates and model.values[k] > k + 1 else "."
+        )
         yield (
             f"{model.tally(k)}. That is too few: it needs at least {model.coefficients[k] + 1}. "
             + (_FEWER if model.is_retrieved else remedy)
@@ -90,8 +93,8 @@ def _causes(model: _Fitted) -> Iterator[str]:
                 "or carried forward, or leave that visit out."
             )
     yield (
-        f"The model for {model.who} did not converge: its covariance is close to singular. "
-        "Use fewer visits or fewer covariates."
+        f"The model for {model.who} did not converge. That happens when few of them were seen at "
+        "every visit. Use fewer visits or fewer covariates."
     )
 
 
@@ -102,6 +105,11 @@ def require_finite(trial: Trial, arms: Sequence[ArmParameters], *estimates: Arra
     numbers = trial.arm_numbers
     for number, label in enumerate(trial.arms):
         rows, who = numbers == number, f"the subjects of arm {quoted(label)}"
+        if not arms[number].has(arms[number].seen)[0]:
+            visit = quoted(trial.visits[arms[number].visit])
+            raise EstimationError(
+                f"Arm {quoted(label)} has no values at visit {visit}. Analyse another with visit=."
+            )
         if rows.sum() > 1 and (fault := covariate_fault(trial.covariates, rows, who)):
             raise EstimationError(fault)
     for model in _models(trial, arms):
@@ -112,8 +120,8 @@ def require_finite(trial: Trial, arms: Sequence[ArmParameters], *estimates: Arra
         "and check the outcome for extreme values."
     )
 
-# %% ../../nbs/4_analysis/02_diagnosis.ipynb #1063b4a8
-_SPARE = 3
+# %% ../../nbs/4_analysis/02_diagnosis.ipynb #32fdf12c
+_SPARE, _FEW = 3, 12
 
 
 def cautions(
@@ -129,6 +137,9 @@ def cautions(
         if spare.min() < _SPARE:
             tally = model.tally(int(spare.argmin()))
             found.append(f"{tally}. {danger} {remedy}")
+        elif not model.is_retrieved and model.values.min() < _FEW:
+            tally = model.tally(int(model.values.argmin()))
+            found.append(f"{tally}. With so few, intervals tend to be too narrow.")
         elif model.is_retrieved and isinstance(model.fit, MonotoneFit):
             leverage = model.fit.regressions.leverage[0, 0]
             if leverage[model.seen[0, model.rows]].max() > 0.999:

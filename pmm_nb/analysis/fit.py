@@ -5,9 +5,10 @@
 # %% auto #0
 __all__ = ['Analysis', 'fit']
 
-# %% ../../nbs/4_analysis/05_fit.ipynb #fe30384e
+# %% ../../nbs/4_analysis/05_fit.ipynb #fe6a1012
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -19,11 +20,11 @@ from .result import Result
 from ..core.adjustment import ADJUSTMENTS
 from ..core.mmrm import INFLUENCE_VARIANCES
 from ..core.parameters import Model, Sample
-from ..data.errors import PMMWarning, counted, option, probability, seed_or_new, whole
+from ..data.errors import PMMWarning, counted, locate, option, seed_or_new, significance, whole
 from ..data.trial import Trial
 from ..estimators.catalogue import Method, find_method
 
-# %% ../../nbs/4_analysis/05_fit.ipynb #6dc86aeb
+# %% ../../nbs/4_analysis/05_fit.ipynb #d74af62a
 class Analysis:
     "A trial with the choices that do not depend on the method. They are those of `fit`."
 
@@ -40,12 +41,15 @@ class Analysis:
         model: Model | None = None,
         resamples: int = 2000,
         seed: int | None = None,
+        **unknown: Any,
     ) -> None:
+        for name in unknown:
+            locate(name, list(signature(Analysis).parameters)[1:-1], "option")
         self.sample = Sample.of(trial, scale, model)
         self.trial, self.visit, self.model = trial, trial.visit_number(visit), model or Model()
         self.adjust = option(adjust, ADJUSTMENTS, "adjustment")
         self.variance = option(variance, VARIANCES, "variance")
-        self.deltas, self.alpha = by_arm(delta, trial.arms, "delta"), probability(alpha, "alpha")
+        self.deltas, self.alpha = by_arm(delta, trial.arms, "delta"), significance(alpha)
         self.resamples, self.seed = whole(resamples, "resamples", least=2), seed_or_new(seed)
 
     def run(self, method: Method) -> Result:
@@ -79,13 +83,16 @@ class Analysis:
             _value=estimate.value[0], _cov=cov, _deltas=self.deltas,
         )  # fmt: skip
 
-    def _remarks(self, method: Method) -> list[str]:
-        seen = ~np.isnan(self.trial.values[:, self.visit])
-        retrieved = (seen & ~self.trial.adherent[:, self.visit]).sum()
-        if method.needs_flag or not retrieved:
-            return []
-        values = counted(retrieved, "value")
-        return [f"Methods other than RD model the {values} seen off treatment like any other."]
+    def _remarks(self, method: Method) -> Iterator[str]:
+        seen, off = ~np.isnan(self.trial.values[:, self.visit]), ~self.trial.adherent[:, self.visit]
+        if (seen & off).any() and not method.needs_flag:
+            values = counted((seen & off).sum(), "value")
+            yield f"Methods other than RD model the {values} seen off treatment like any other."
+        if not seen.all() and not (off & ~seen).any():
+            yield (
+                "No missing value at this visit is a dropout's: each is a gap, or is flagged "
+                "adherent. So every method takes them as missing at random."
+            )
 
 # %% ../../nbs/4_analysis/05_fit.ipynb #3ceaaefa
 def fit(

@@ -28,7 +28,7 @@ def with_deltas(deltas: Array) -> Array:
     "The matrix that takes the arms' means, followed by their shares, to their means with deltas."
     return np.hstack([np.eye(len(deltas)), np.diag(deltas)])
 
-# %% ../../nbs/4_analysis/01_pipeline.ipynb #b71fd472
+# %% ../../nbs/4_analysis/01_pipeline.ipynb #c799f100
 VARIANCES = (*INFLUENCE_VARIANCES, "jackknife", "bootstrap")
 
 
@@ -41,7 +41,10 @@ class Plan:
 
     def unadjusted(self, arms: Sequence[ArmParameters]) -> Estimate:
         "The first estimator in every arm, then the second, and so on."
-        return stack([estimator(arm, arms[0]) for estimator in self.estimators for arm in arms])
+        means = stack([estimator(arm, arms[0]) for estimator in self.estimators for arm in arms])
+        for arm in arms:  # PW has a formula for an arm that nobody saw, but it would mean nothing
+            means.value[~arm.has(arm.seen)] = np.nan
+        return means
 
     def estimate(self, arms: Sequence[ArmParameters], centre: Array | None = None) -> Estimate:
         "The same, adjusted. A `centre` stands in for the pooled covariate means."

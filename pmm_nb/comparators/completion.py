@@ -5,16 +5,26 @@
 # %% auto #0
 __all__ = ['Completion']
 
-# %% ../../nbs/5_comparators/02_completion.ipynb #028b06cf
+# %% ../../nbs/5_comparators/02_completion.ipynb #fc2a7fbc
 from dataclasses import dataclass
 
 import numpy as np
 
 from .draws import draw_missing
 from ..core.parameters import ArmParameters, Sample
+from ..core.regression import inverse_root, transpose
 from ..data.columns import Array
 
-# %% ../../nbs/5_comparators/02_completion.ipynb #584ae5a4
+# %% ../../nbs/5_comparators/02_completion.ipynb #a368257a
+def _adjusting(arm: ArmParameters) -> Array:
+    "The weights that give an arm's regression at the pooled covariate means."
+    pooled = arm.sample.covariates.mean(axis=-1, keepdims=True)
+    own = arm.sample.covariates[..., arm.rows] - pooled
+    design = np.concatenate([np.ones_like(arm.weights[:, None]), own], axis=1)
+    root, _ = inverse_root(design @ transpose(design))
+    return (transpose(root @ design) @ root[..., :1])[:, None]
+
+# %% ../../nbs/5_comparators/02_completion.ipynb #c750e1b7
 @dataclass(frozen=True)
 class Completion:
     "Draws completed copies of a batch of trials."
@@ -30,23 +40,24 @@ class Completion:
         arms = self.sample.arms(self.visit, "paper")
         if method in ("pw", "rd"):
             parts = self._washed_out(arms) if method == "pw" else map(self._retrieved, arms)
-            visits, raw = [self.visit], np.concatenate(list(parts), axis=-1)[:, :, None]
+            visits, drawn = [self.visit], np.concatenate(list(parts), axis=-1)[:, :, None]
         else:
-            visits, raw = list(range(self.sample.outcome.shape[1])), self._shifted(arms, method)
+            visits, drawn = list(range(self.sample.outcome.shape[1])), self._shifted(arms, method)
         given = self.sample.outcome[:, None, visits]
-        return np.where(np.isnan(given), raw - self._baseline[:, None], given), visits
+        return np.where(np.isnan(given), drawn, given), visits
 
-    @property
-    def _baseline(self) -> Array:
-        "What turns the sample's outcomes into raw values."
-        if self.sample.scale == "change":
-            return self.sample.covariates[:, :1]
-        return np.zeros_like(self.sample.outcome[:, :1])
-
-    def _draw(self, rows: slice, group: Array, visits: slice = np.s_[:]) -> Array:
-        raw = self.sample.outcome[:, visits, rows] + self._baseline[..., rows]
-        covariates = self.sample.covariates[..., rows]
-        return draw_missing(raw, covariates, group, self.imputations, self.burn_in, self.rng)
+    def _draw(
+        self, rows: slice, group: Array, visits: slice = np.s_[:], columns: Array | slice = np.s_[:]
+    ) -> Array:
+        outcome, covariates = self.sample.outcome[:, visits], self.sample.covariates[:, columns]
+        return draw_missing(
+            outcome[..., rows],
+            covariates[..., rows],
+            group,
+            self.imputations,
+            self.burn_in,
+            self.rng,
+        )
 
     def _among(self, arm: ArmParameters, group: Array) -> Array:
         return self._draw(arm.rows, group, np.s_[: self.visit + 1])[:, :, -1]
@@ -55,10 +66,12 @@ class Completion:
         parts = [self._draw(arm.rows, arm.everyone.members) for arm in arms]
         if method != "mar":
             dropouts = (np.isnan(self.sample.outcome) & ~self.sample.adherent)[:, None]
-            anchor = parts[0] if method == "j2r" else self.sample.covariates[:, None, :1]
-            target = anchor.mean(axis=-1, keepdims=True)
-            for arm, part in zip(arms, parts, strict=True):
-                part += dropouts[..., arm.rows] * (target - part.mean(axis=-1, keepdims=True))
+            means = [part @ _adjusting(arm) for arm, part in zip(arms, parts, strict=True)]
+            target = means[0] if method == "j2r" else np.zeros(1)
+            if method == "r2b" and self.sample.scale == "value":
+                target = self.sample.covariates[:, None, :1].mean(axis=-1, keepdims=True)
+            for arm, part, mean in zip(arms, parts, means, strict=True):
+                part += dropouts[..., arm.rows] * (target - mean)
         return np.concatenate(parts, axis=-1)
 
     def _washed_out(self, arms: list[ArmParameters]) -> list[Array]:
@@ -74,11 +87,6 @@ class Completion:
     def _retrieved(self, arm: ArmParameters) -> Array:
         chosen, at = self.sample.retrieved_columns, np.s_[self.visit : self.visit + 1]
         columns = np.s_[:] if chosen is None else np.array(chosen, dtype=int)
-        # On the scale of the analysis, which matters if these covariates omit the baseline.
-        given, covariates = self.sample.outcome[:, at, arm.rows], self.sample.covariates[:, columns]
-        off = draw_missing(
-            given, covariates[..., arm.rows], arm.retrieved.members, self.imputations, 1, self.rng
-        )
-        off = off[:, :, 0] + self._baseline[..., arm.rows]
+        off = self._draw(arm.rows, arm.retrieved.members, at, columns)[:, :, 0]
         adherent = arm.adherent.members
         return np.where(adherent[:, None], self._among(arm, adherent), off)

@@ -12,7 +12,7 @@ from .likelihood import Derivatives, Likelihood, Patterns
 from .regression import inverse_root, transpose
 from ..data.columns import Array
 
-# %% ../../nbs/2_core/05_newton.ipynb #18423cd1
+# %% ../../nbs/2_core/05_newton.ipynb #3b3de684
 _NEAR, _CONVERGED = 1e-2, 1e-15
 
 
@@ -24,7 +24,10 @@ def _step(slopes: Derivatives) -> tuple[Array, Array]:
     decrement = -(gradient * step).sum(axis=(1, 2)) / np.maximum(slopes.at.values, 1)
     near, shape = definite & (decrement < _NEAR), slopes.at.sigma.shape
     change = (slopes.free @ step).reshape(shape)
-    change += 2 * change @ slopes.at.precision[:, -1] @ change  # the last pattern is complete
+    shortfall = 2 * change @ slopes.at.precision[:, -1] @ change  # the last pattern is complete
+    in_free = shortfall.reshape(len(step), -1) @ (slopes.free / slopes.free.sum(axis=0))
+    slight = np.abs((slopes.gradient * in_free).sum(axis=1)) < decrement * slopes.at.values / 4
+    change += shortfall * slight[:, None, None]
     if not near.all():
         root, identified = inverse_root(slopes.expected, tolerance=1e-13)
         scoring = -transpose(root) @ (root @ gradient) * identified[:, None, None]

@@ -99,7 +99,7 @@ class Sample:
         edges = pairwise(accumulate(self.arm_sizes, initial=0))
         return [ArmParameters(self, slice(*edge), visit, variance) for edge in edges]
 
-# %% ../../nbs/2_core/09_parameters.ipynb #ce399630
+# %% ../../nbs/2_core/09_parameters.ipynb #f0bca894
 class Group(NamedTuple):
     "Some of an arm's subjects."
 
@@ -131,6 +131,7 @@ class _Arm:
         adherent = sample.adherent[:, visit, rows]
         self.everyone = Group("subjects", np.ones_like(adherent))
         self.adherent = Group("adherent subjects", adherent)
+        self.seen = Group("subjects seen", ~self.missing)
         self.dropouts = Group("dropouts", ~adherent & self.missing)
         self.retrieved = Group("retrieved dropouts", ~adherent & ~self.missing)
         self.used: list[ModelUsed] = []

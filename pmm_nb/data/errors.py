@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['PMMError', 'DataError', 'EstimationError', 'PMMWarning', 'quoted', 'listing', 'counted', 'locate', 'option', 'finite',
-           'probability', 'whole', 'seed_or_new']
+           'probability', 'significance', 'whole', 'seed_or_new']
 
 # %% ../../nbs/1_data/01_errors.ipynb #fe569346
 import secrets
@@ -48,7 +48,7 @@ def counted(count: int, noun: str) -> str:
     "A count with its noun: '1 subject', '2 subjects'."
     return f"{count} {noun}" + ("" if count == 1 else "s")
 
-# %% ../../nbs/1_data/01_errors.ipynb #bb7e3568
+# %% ../../nbs/1_data/01_errors.ipynb #f3148bc6
 def locate(label: Any, known: Sequence[Any], kind: str) -> int:
     "The position of `label` among the `known` labels of some `kind`, such as 'arm'."
     texts = [str(candidate) for candidate in known]
@@ -57,7 +57,7 @@ def locate(label: Any, known: Sequence[Any], kind: str) -> int:
     if str(label) in texts:
         return texts.index(str(label))
     folded = {text.casefold(): candidate for text, candidate in zip(texts, known, strict=True)}
-    near = get_close_matches(str(label).casefold(), folded, n=1)
+    near = get_close_matches(label.casefold(), folded, n=1) if isinstance(label, str) else []
     hint = f" Did you mean {quoted(folded[near[0]])}?" if near else ""
     raise DataError(f"Unknown {kind} {quoted(label)}.{hint} Choose from {listing(known, 20)}.")
 
@@ -66,7 +66,7 @@ def option(choice: Any, known: Sequence[str], kind: str) -> str:
     "One of the `known` options, given in any letter case."
     return known[locate(choice.lower() if isinstance(choice, str) else choice, known, kind)]
 
-# %% ../../nbs/1_data/01_errors.ipynb #a9eec7ef
+# %% ../../nbs/1_data/01_errors.ipynb #293d61de
 def finite(number: Any, name: str) -> float:
     "`number` as a float, provided that it is a finite number."
     if isinstance(number, bool) or not isinstance(number, Real) or not np.isfinite(float(number)):
@@ -79,6 +79,13 @@ def probability(number: Any, name: str) -> float:
     if not 0 < finite(number, name) < 1:
         raise DataError(f"{name} must lie between 0 and 1, not {number}.")
     return float(number)
+
+
+def significance(alpha: Any) -> float:
+    "`alpha` as a float, provided that it is no confidence level given by mistake."
+    if probability(alpha, "alpha") > 0.5:
+        raise DataError(f"alpha={alpha} is over a half. For a 95% interval, give alpha=0.05.")
+    return float(alpha)
 
 
 def whole(number: Any, name: str, least: int = 1) -> int:

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Records', 'read_long', 'read_wide']
 
-# %% ../../nbs/1_data/07_tables.ipynb #81f94959
+# %% ../../nbs/1_data/07_tables.ipynb #f87a6bb8
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -14,7 +14,7 @@ import pandas as pd
 
 from .columns import Array, coded, column, flags, numbers, whose
 from .errors import DataError, counted, listing, quoted
-from .visits import by_time, visit_order
+from .visits import visit_order
 
 # %% ../../nbs/1_data/07_tables.ipynb #6417c404
 class Records(NamedTuple):
@@ -26,7 +26,7 @@ class Records(NamedTuple):
     flags: Array | None  # the same shape: 1, 0, or NaN where no flag is given
     notes: list[str]
 
-# %% ../../nbs/1_data/07_tables.ipynb #100e34e4
+# %% ../../nbs/1_data/07_tables.ipynb #648991fc
 def _by_subject(data: pd.DataFrame, subject: Any) -> tuple[pd.DataFrame, Array]:
     "The table indexed by subject, and the number of each row's subject."
     if not isinstance(data, pd.DataFrame):
@@ -34,8 +34,8 @@ def _by_subject(data: pd.DataFrame, subject: Any) -> tuple[pd.DataFrame, Array]:
     if len(data) == 0:
         raise DataError("The table has no rows. Check how it was read or filtered.")
     if subject is None:
-        unique = data.index.is_unique and data.index.nlevels == 1
-        return (data if unique else data.reset_index(drop=True)), np.arange(len(data))
+        named = data.index.nlevels == 1 and (data.index.is_unique or data.index.name is not None)
+        return (data if named else data.reset_index(drop=True)), np.arange(len(data))
     identifiers = column(data, subject)
     codes, _ = coded(identifiers)
     if (codes < 0).any():
@@ -134,7 +134,16 @@ def read_long(
     }
     return Records(facts, visits, grids[0], None if adherent is None else grids[1], notes)
 
-# %% ../../nbs/1_data/07_tables.ipynb #bab147b4
+# %% ../../nbs/1_data/07_tables.ipynb #ffdca5d0
+def _looks_long(facts: list[pd.Series]) -> bool:
+    "Whether the facts come in many short runs, and not merely because they are sorted."
+    codes = np.array([pd.factorize(entries)[0] for entries in facts])
+    runs = 1 + (np.diff(codes) != 0).any(axis=0).sum()
+    varied = [entries for entries in facts if entries.nunique() > 10]
+    falls = [(np.diff(coded(entries)[0]) < 0).sum() for entries in varied]
+    return bool(falls) and runs < 0.6 * codes.shape[1] and 0.25 < min(falls) / runs < 0.75
+
+
 def read_wide(
     data: pd.DataFrame,
     subject: Any,
@@ -159,15 +168,15 @@ def read_wide(
             f"Found duplicate rows for {whose(table.iloc[:, 0], table.index.duplicated())}. "
             "A wide table has one row for each subject; for a long one, use Trial.from_long."
         )
-    table, rows, notes = table.iloc[np.argsort(subjects)], np.arange(len(table)), []
+    table, rows = table.iloc[np.argsort(subjects)], np.arange(len(table))
     values = np.column_stack([numbers(column(table, name)) for name in outcomes])
     flagged = np.full(values.shape, np.nan)
     for k, name in enumerate(adherent, start=len(outcomes) - len(adherent)):
         flagged[:, k] = flags(column(table, name))
-    if (suggested := by_time(outcomes)) not in (None, outcomes):
-        notes.append(
-            f"The visits are taken in the order given ({listing(outcomes, 12)}), although their "
-            f"names suggest {listing(suggested or [], 12)}."
-        )
     facts = {n: _fact(column(table, n), rows, rows >= 0, role) for n, role in roles.items()}
-    return Records(facts, outcomes, values, flagged if adherent else None, notes)
+    if subject is None and len(outcomes) == 1 and _looks_long(list(facts.values())):
+        raise DataError(
+            "Most rows repeat the arm and covariates of the row before, as in a table with a row "
+            "for each visit. Use Trial.from_long, or give subject= if each row is a subject."
+        )
+    return Records(facts, outcomes, values, flagged if adherent else None, [])

@@ -12,7 +12,7 @@ from matplotlib.ticker import PercentFormatter
 from .style import SERIES, literal, new_axes
 from ..simulation.power import PowerCurve
 
-# %% ../../nbs/7_display/05_power_plot.ipynb #03de7a76
+# %% ../../nbs/7_display/05_power_plot.ipynb #08d6b92d
 def power_plot(curve: PowerCurve, ax: Axes | None = None, label: str | None = None) -> Axes:
     "Draw a line for each comparison. A `label` names them in the legend."
     ax = new_axes(5.5, 3.2) if ax is None else ax
@@ -26,5 +26,5 @@ def power_plot(curve: PowerCurve, ax: Axes | None = None, label: str | None = No
     ax.set(xlabel="Subjects in the reference arm", ylabel="Power", ylim=(0, 1.02))
     ax.yaxis.set_major_formatter(PercentFormatter(1))
     ax.grid(axis="y", color="#EEEEEE")
-    ax.legend(ax.lines, [line.get_label() for line in ax.lines], frameon=False)
+    ax.legend(ax.lines, [str(line.get_label()) for line in ax.lines], frameon=False)
     return ax

@@ -70,7 +70,7 @@ def power_curve(
         raise DataError("sizes is empty. Give the sizes of the reference arm to try.")
     return PowerCurve({n: simulate(s, method, seed=seed, **options) for n, s in scenarios.items()})
 
-# %% ../../nbs/6_simulation/06_power.ipynb #0d5f50e1
+# %% ../../nbs/6_simulation/06_power.ipynb #93edf624
 _LARGEST = 100_000
 
 
@@ -104,7 +104,7 @@ def _smallest(enough: Callable[[int], bool], guess: int, least: int) -> int:
     while high is None or high - low > max(1, high // 100):
         if n > _LARGEST:
             raise EstimationError(
-                f"That power needs more than {_LARGEST:,} subjects in an arm, or cannot be reached. "
+                f"That power needs over {_LARGEST:,} subjects in an arm, or cannot be reached. "
                 "Check the true effect under this method, and any fixed retrieved_count."
             )
         low, high = (low, n) if enough(n) else (n, high)
@@ -112,7 +112,7 @@ def _smallest(enough: Callable[[int], bool], guess: int, least: int) -> int:
         step = min(step * step, 2)
     return high
 
-# %% ../../nbs/6_simulation/06_power.ipynb #802e8ea5
+# %% ../../nbs/6_simulation/06_power.ipynb #b7cab821
 def sample_size(
     scenario: Scenario,
     method: str,
@@ -121,7 +121,7 @@ def sample_size(
     seed: int | None = None,
     **options: Any,
 ) -> SampleSize:
-    "The size that gives `power` for `arm` against the reference. `options` are those of `simulate`."
+    "The size that gives `power` for `arm` against the reference. Options are as for `simulate`."
     arms, power = require_scenario(scenario).arms, probability(power, "power")
     row, seed = len(arms) - 1 + compared_arm(arm, arms), seed_or_new(seed)
     studies: dict[int, Study] = {}

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Recipe']
 
-# %% ../../nbs/6_simulation/04_replicates.ipynb #3790feb1
+# %% ../../nbs/6_simulation/04_replicates.ipynb #707ed083
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -21,11 +21,11 @@ from ..core.mmrm import INFLUENCE_VARIANCES
 from ..core.parameters import Model, Sample
 from ..data.columns import Array
 from ..data.covariates import Covariate
-from ..data.errors import DataError, EstimationError, locate, option, probability, whole
+from ..data.errors import DataError, EstimationError, locate, option, significance, whole
 from ..estimators.catalogue import find_method
 from .scenario import Scenario
 
-# %% ../../nbs/6_simulation/04_replicates.ipynb #430402bd
+# %% ../../nbs/6_simulation/04_replicates.ipynb #b2c41ff0
 _DIRECT = {"variance": "corrected", "adjust": "unconditional", "resamples": 2000}
 _ESTIMATORS: dict[str, tuple[str | None, dict[str, Any]]] = {  # its one method, and its options
     "direct": (None, _DIRECT),
@@ -46,7 +46,7 @@ def _options(estimator: str, method: str, given: dict[str, Any]) -> dict[str, An
             locate(name, list(options), f"option, for estimator={estimator!r}:")
             options[name] = value
     checks: dict[str, Any] = {
-        "alpha": lambda value: probability(value, "alpha"),
+        "alpha": significance,
         "model": Model.or_default,
         "variance": lambda value: option(value, VARIANCES, "variance"),
         "adjust": lambda value: option(value, ADJUSTMENTS, "adjustment"),

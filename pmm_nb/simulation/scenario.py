@@ -153,7 +153,7 @@ def _article(method: str, effect: bool) -> dict[str, Any]:
         **retrieval,
     }
 
-# %% ../../nbs/6_simulation/02_scenario.ipynb #be60f533
+# %% ../../nbs/6_simulation/02_scenario.ipynb #0e9281d8
 class Scenario(Printable, _Design):
     "A trial's design, and how its data go missing."
 
@@ -162,7 +162,8 @@ class Scenario(Printable, _Design):
         cls, method: str, effect: bool = True, n: int | Mapping[Any, int] = 100, **changes: Any
     ) -> Scenario:
         "The article's scenario for a method, with `n` per arm and any other fields changed."
-        return cls(**(_article(method, effect) | {"n": n} | changes))
+        fields: dict[str, Any] = {**_article(method, effect), "n": n, **changes}
+        return cls(**fields)
 
     @property
     def arms(self) -> tuple[Any, ...]:

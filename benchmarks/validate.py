@@ -1,0 +1,93 @@
+"""The full simulation study. It rewrites the stored tables, and fails if a target is missed."""
+
+import re
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+import pandas as pd
+
+import pmm_nb as pmm
+from pmm_nb.simulation.article import TOLERANCES, differences, reproduce, tabled_scenario
+
+ROOT = Path(__file__).resolve().parents[1]
+STUDY, PAGE = ROOT / "nbs/6_simulation/article_study.csv", ROOT / "docs/validation.md"
+SEED, JOBS = 1, -1
+
+Case = tuple[str, str, pmm.Scenario, tuple[float, float] | None]  # the last is the target
+
+
+def cases() -> Iterator[Case]:
+    for method in ("r2b", "j2r", "pw", "rd"):
+        for setting in ("no effect", "effect"):
+            scenario = tabled_scenario(method, setting)
+            yield (
+                f"The article's, {setting}, {scenario.n} per arm",
+                method,
+                scenario,
+                (0.944, 0.958),
+            )
+    usual, wide = pmm.Scenario.article("j2r"), (0.940, 0.965)
+    strong = usual.replace(n=300, stay=(4, -1))
+    retrieving = pmm.Scenario.article("rd", stay=usual.stay)
+    yield "30 per arm", "j2r", usual.replace(n=30), wide
+    yield "J2R's dropout, five retrieved", "rd", retrieving, wide
+    yield "Strong dropout", "j2r", strong, wide
+    yield "Strong dropout, 15% gaps", "j2r", strong.replace(gaps=0.15), wide
+    for method in ("r2b", "j2r", "pw", "rd"):
+        yield "Skewed errors", method, pmm.Scenario.article(method, errors="skewed"), None
+    yield (
+        "Skewed errors, strong dropout, 15% gaps",
+        "j2r",
+        strong.replace(gaps=0.15, errors="skewed"),
+        None,
+    )
+    yield "Heavy-tailed errors", "j2r", usual.replace(errors="heavy"), None
+
+
+def coverage() -> tuple[list[str], bool]:
+    "The table of coverage, and whether the default met every target."
+    lines = ["| Scenario | Method | `paper` | `sandwich` | `corrected` | Target | Failed |"]
+    lines, met = [*lines, "| --- " * 7 + "|"], True
+    for name, method, scenario, target in cases():
+        studies = [
+            pmm.simulate(scenario, method, 20_000, variance, SEED, JOBS)
+            for variance in ("paper", "sandwich", "corrected")
+        ]
+        found = [float(study.summary["coverage"]["E-P"]) for study in studies]
+        inside = target is None or target[0] <= found[-1] <= target[1]
+        verdict = "" if target is None else "{:.3f} to {:.3f}".format(*target)
+        cells = [name, method.upper(), *(f"{c:.3f}" for c in found)]
+        cells += [verdict + ("" if inside else ", **missed**"), str(studies[-1].failed)]
+        lines.append(f"| {' | '.join(cells)} |")
+        print(lines[-1], flush=True)
+        met &= inside
+    return lines, met
+
+
+def article() -> tuple[list[str], bool]:
+    "The table of largest differences from the article, and whether the direct rows reproduce."
+    ours = reproduce(10_000, seed=SEED, n_jobs=JOBS)
+    ours.round(5).to_csv(STUDY)
+    gaps, limits = differences(ours).abs(), pd.Series(TOLERANCES)
+    direct = gaps.xs("direct", level="estimator")
+    lines = ["| | Mean | SD | Mean SE | Coverage |", "| --- " * 5 + "|"]
+    for name, row in {"Largest difference": direct.max(), "Allowed": limits}.items():
+        lines.append("| {} | {:.3f} | {:.1%} | {:.1%} | {:.3f} |".format(name, *row))
+    print(*lines, sep="\n", flush=True)
+    return lines, bool((direct <= limits).to_numpy().all())
+
+
+def main() -> int:
+    met = True
+    for study in (coverage, article):
+        lines, passed = study()
+        marked = re.compile(rf"(<!-- {study.__name__} -->\n).*?(<!-- end -->)", re.S)
+        page = marked.sub("\\1" + "\n".join(lines) + "\n\\2", PAGE.read_text("utf-8"))
+        PAGE.write_text(page, "utf-8")
+        met &= passed
+    return int(not met)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
