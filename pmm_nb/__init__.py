@@ -5,9 +5,9 @@
 # %% auto #0
 __all__ = ['Trial', 'datasets', 'fit', 'compare', 'mmrm', 'explore', 'Model', 'Result', 'Comparison', 'Tipping', 'Estimate',
            'PMMError', 'DataError', 'EstimationError', 'PMMWarning', 'comparators', 'Scenario', 'simulate', 'Study',
-           'power_curve', 'sample_size']
+           'power_curve', 'sample_size', 'read', 'report', 'plots']
 
-# %% ../nbs/interface.ipynb #67acefe8
+# %% ../nbs/interface.ipynb #885db2bd
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -21,30 +21,35 @@ from .core.estimate import Estimate
 from .core.parameters import Model
 from .data import datasets
 from .data.errors import DataError, EstimationError, PMMError, PMMWarning
+from .data.files import read
 from .data.trial import Trial
 from .simulation.power import power_curve, sample_size
 from .simulation.scenario import Scenario
 from .simulation.study import Study, simulate
 
 if TYPE_CHECKING:
+    from pmm_nb.display import plots
     from pmm_nb.display.explorer import explore
+    from pmm_nb.display.report import report
 
 __version__ = "0.1.0"
 
-# %% ../nbs/interface.ipynb #e2e93b07
+# %% ../nbs/interface.ipynb #797af1d3
 _all_ = [
     "Trial", "datasets", "fit", "compare", "mmrm", "explore", "Model", "Result", "Comparison",
     "Tipping", "Estimate", "PMMError", "DataError", "EstimationError", "PMMWarning",
     "comparators", "Scenario", "simulate", "Study", "power_curve", "sample_size",
+    "read", "report", "plots",
 ]  # fmt: skip
 
-# %% ../nbs/interface.ipynb #f44860e5
-_LAZY = {"explore": "pmm_nb.display.explorer"}
+# %% ../nbs/interface.ipynb #e5ff64f9
+_LAZY = {"explore": "explorer", "report": "report", "plots": "plots"}
 
 
 def __getattr__(name: str) -> Any:
     if name in _LAZY:
-        return getattr(import_module(_LAZY[name]), name)
+        module = import_module(f"pmm_nb.display.{_LAZY[name]}")
+        return getattr(module, name, module)
     raise AttributeError(f"module 'pmm_nb' has no attribute {name!r}")
 
 

@@ -1,3 +1,5 @@
+import os
+import shutil
 from pathlib import Path
 
 import matplotlib
@@ -18,3 +20,19 @@ def reference(root):
     if not (folder / "expected").is_dir():
         pytest.skip("the reference data are not beside this checkout")
     return folder
+
+
+@pytest.fixture(scope="module")
+def browser():
+    names = ("chromium", "chromium-browser", "google-chrome")
+    path = os.environ.get("PMM_NB_BROWSER") or next(filter(None, map(shutil.which, names)), None)
+    if path is None:
+        if os.environ.get("CI"):
+            pytest.fail("CI must run the browser tests, but no Chromium is installed")
+        pytest.skip("no Chromium on PATH or in PMM_NB_BROWSER, so the browser tests did not run")
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(
+            executable_path=path, args=["--disable-gpu", "--disable-quic"]
+        )

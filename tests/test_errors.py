@@ -25,7 +25,7 @@ def assert_says(error, words):
 FIRST = "id == 'S004' and week == 4"
 BAD_TABLES = {
     "unknown column": (lambda t: t.rename(columns={"base": "Base0"}), ["'base'", "mean 'Base0'"]),
-    "unknown reference": (lambda t: t.replace({"arm": {"A": "a"}}), ["reference", "mean 'a'"]),
+    "unknown reference": (lambda t: t.replace({"arm": {"A": "A1"}}), ["reference", "mean 'A1'"]),
     "duplicate row": (lambda t: pd.concat([t, t.query(FIRST)]), ["duplicate", "'S004'", "visit 4"]),
     "two arms": (lambda t: put(t, FIRST, "arm", "B"), ["two arms", "'S004'"]),
     "missing covariate": (
@@ -134,7 +134,7 @@ def test_a_method_says_what_it_needs(table, method, lacking):
         ({"alpha": 5}, "between 0 and 1"),
         ({"alpha": 0.95}, "alpha=0.05"),
         ({"delta": 2}, "map arms"),
-        ({"delta": {"b": 2}}, "mean 'B'"),
+        ({"delta": {"BB": 2}}, "mean 'B'"),
         ({"delta": {"B": np.nan}}, "finite"),
         ({"model": "us"}, "pmm.Model"),
         ({"model": pmm.Model(retrieved_covariates=["agee"])}, "mean 'age'"),

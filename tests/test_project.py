@@ -109,4 +109,7 @@ def test_the_demo_runs_when_installed_elsewhere(copy, tmp_path, source):
     printed = run(target / "bin" / "pmm-nb", "demo", **elsewhere)
     for part in ("Simulated", "Discontinued, missing", "R2B", "RD", "Tipping points"):
         assert part in printed
+    report = "import pmm_nb as pmm; pmm.report(pmm.datasets.small_trial(), 'r.html', 'mar')"
+    run(sys.executable, "-c", report, **elsewhere)
+    assert "function twoSided" in (tmp_path / "r.html").read_text("utf-8")
     assert (tmp_path / "pmm-nb-demo.png").read_bytes().startswith(b"\x89PNG")

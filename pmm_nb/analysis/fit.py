@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Analysis', 'fit']
 
-# %% ../../nbs/4_analysis/05_fit.ipynb #fe6a1012
+# %% ../../nbs/4_analysis/05_fit.ipynb #547fbf2e
 import warnings
 from collections.abc import Iterator, Mapping
 from inspect import signature
@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from .diagnosis import cautions, require_finite
+from .diagnosis import cautions, require_finite, require_variation
 from .inference import by_arm
 from .pipeline import VARIANCES, Plan, missing_share
 from .result import Result
@@ -24,7 +24,7 @@ from ..data.errors import PMMWarning, counted, locate, option, seed_or_new, sign
 from ..data.trial import Trial
 from ..estimators.catalogue import Method, find_method
 
-# %% ../../nbs/4_analysis/05_fit.ipynb #d74af62a
+# %% ../../nbs/4_analysis/05_fit.ipynb #1bac813c
 class Analysis:
     "A trial with the choices that do not depend on the method. They are those of `fit`."
 
@@ -58,9 +58,11 @@ class Analysis:
         plan = Plan([method.estimator, missing_share], self.adjust)
         analytic = self.variance in INFLUENCE_VARIANCES
         arms = self.sample.arms(self.visit, self.variance if analytic else "paper")
-        estimate = plan.estimate(arms)
-        cov, resamples, failed = estimate.cov[0], 0, 0
+        with np.errstate(all="ignore"):  # whatever overflows is caught just below
+            estimate = plan.estimate(arms)
+            cov, resamples, failed = estimate.cov[0], 0, 0
         require_finite(self.trial, arms, estimate.value, cov)
+        require_variation(self.trial, self.sample.outcome[0, self.visit], cov)
         doubts = cautions(self.trial, arms)
         if not analytic:
             rng = np.random.default_rng(self.seed)
@@ -78,7 +80,8 @@ class Analysis:
             trial=self.trial, visit=self.trial.visits[self.visit], scale=self.sample.scale,
             alpha=self.alpha, notes=(*self.trial.notes, *self._remarks(method), *doubts),
             method=method.name, heading=method.label, adjust=self.adjust, variance=self.variance,
-            model=self.model, resamples=resamples, failed_resamples=failed,
+            assumption=method.assumption, model=self.model,
+            resamples=resamples, failed_resamples=failed,
             seed=self.seed if self.variance == "bootstrap" else None,
             _value=estimate.value[0], _cov=cov, _deltas=self.deltas,
         )  # fmt: skip

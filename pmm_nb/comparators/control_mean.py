@@ -15,7 +15,7 @@ from ..core.parameters import ArmParameters
 from ..data.trial import Trial
 from ..estimators.catalogue import Method
 
-# %% ../../nbs/5_comparators/06_mehrotra.ipynb #c7c6cda8
+# %% ../../nbs/5_comparators/06_mehrotra.ipynb #55a11e97
 def control_based_mean(arm: ArmParameters, reference: ArmParameters) -> Estimate:
     "Mean of an arm's completers, mixed with the reference arm's mean for its dropouts."
     if arm.is_reference:
@@ -26,5 +26,6 @@ def control_based_mean(arm: ArmParameters, reference: ArmParameters) -> Estimate
 
 def mehrotra(trial: Trial, **options: Any) -> Result:
     "Mehrotra's control-based mean. The `options` are those of `fit`."
-    method = Method("cbm", "Mehrotra's control-based mean", control_based_mean)
+    assumption = "the treated dropouts' mean is the reference arm's."
+    method = Method("cbm", "Mehrotra's control-based mean", control_based_mean, assumption)
     return Analysis(trial, **options).run(method)

@@ -25,7 +25,7 @@ from ..data.errors import PMMWarning, whole
 from ..data.trial import Trial
 from ..estimators.catalogue import METHODS, find_method
 
-# %% ../../nbs/5_comparators/04_imputation.ipynb #4573d4c2
+# %% ../../nbs/5_comparators/04_imputation.ipynb #34059274
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Imputed(ArmMeans):
     "The arms' means by multiple imputation."
@@ -63,7 +63,9 @@ class Imputed(ArmMeans):
             name, values = covariate.name, covariate.values[row]
             while name in table:
                 name = f"{name}_covariate"
-            table[name] = pd.Index(covariate.levels)[values] if covariate.levels else values
+            table[name] = (
+                pd.Index([*covariate.levels, None])[values] if covariate.levels else values
+            )
         return table
 
     def _moments(self) -> tuple[Array, Array]:

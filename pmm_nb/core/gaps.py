@@ -5,17 +5,18 @@
 # %% auto #0
 __all__ = ['by_pattern', 'GeneralFit', 'fit_general']
 
-# %% ../../nbs/2_core/06_gaps.ipynb #535e9956
+# %% ../../nbs/2_core/06_gaps.ipynb #ce7c41f4
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from .likelihood import Derivatives, block_traces, kron_sum, summarise
+from .likelihood import Derivatives, block_traces, find_patterns, kron_sum, summarise
 from .monotone import MonotoneFit, fit_monotone
 from .newton import maximise
 from .regression import diagonal, inflated, inverse_root, transpose
 from ..data.columns import Array
+from ..data.errors import EstimationError
 from ..data.patterns import now_or_later
 
 # %% ../../nbs/2_core/06_gaps.ipynb #55470143
@@ -127,7 +128,7 @@ class GeneralFit:
         total = 2 * np.einsum("bjk,bjk->bj", leading, bracket)
         return (total if rest is None else total + self._quadratic(rest)) * np.sqrt(self.weights)
 
-# %% ../../nbs/2_core/06_gaps.ipynb #511e3931
+# %% ../../nbs/2_core/06_gaps.ipynb #97de22a5
 def _start(design: Array, outcome: Array, weights: Array, reml: bool) -> MonotoneFit:
     "A closed-form fit to a monotone likeness of the data."
     unbroken = weights * np.logical_and.accumulate(weights > 0, axis=1)
@@ -139,9 +140,23 @@ def _start(design: Array, outcome: Array, weights: Array, reml: bool) -> Monoton
     return fit_monotone(design, outcome, filled, reml)
 
 
+def _refuse_if_huge(observed: Array, p: int) -> None:
+    "Stop before building an array of more than 2 GB for one trial."
+    _, k, subjects = observed.shape
+    for_each_pattern = k * (k + p) ** 2 + (k * p) ** 2
+    if min(subjects, 2**k) * for_each_pattern > 2**28 or (k * k * p) ** 2 > 2**28:
+        patterns = len(find_patterns(observed[:1])[0])
+        if max(patterns * for_each_pattern, (k * k * p) ** 2) > 2**28:
+            raise EstimationError(
+                f"A model of {k} visits and {p - 1} covariate columns, with {patterns} patterns of "
+                "gaps, is too large to fit. Use fewer visits or fewer covariates."
+            )
+
+
 def fit_general(design: Array, outcome: Array, weights: Array, reml: bool = True) -> GeneralFit:
     "Fit the MMRM by Newton's method. Arguments are as for `fit_monotone`."
     observed, subject_weights = weights > 0, weights.max(axis=1)
+    _refuse_if_huge(observed, design.shape[1])
     start = _start(design, outcome, weights, reml)
     usable = start.ok & (observed.sum(axis=-1) > design.shape[1]).all(axis=1)
     outcome = (outcome - start.coefficients @ design) * observed

@@ -5,11 +5,10 @@
 # %% auto #0
 __all__ = ['tipping_plot']
 
-# %% ../../nbs/7_display/03_tipping_plot.ipynb #2f743ffb
+# %% ../../nbs/7_display/03_tipping_plot.ipynb #8339bf41
 from itertools import pairwise
 
 import numpy as np
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
@@ -18,7 +17,7 @@ from ..analysis.inference import critical_value
 from ..analysis.tipping import Tipping
 from ..data.columns import Array, several
 from ..data.errors import DataError, finite
-from .style import INK, literal, new_axes
+from .style import INK, legend_beside, new_axes, wrapped
 
 # %% ../../nbs/7_display/03_tipping_plot.ipynb #ac2ed3c2
 _BLUES, _GREYS, _REVERSED = (
@@ -40,7 +39,7 @@ def _bands(alpha: float) -> list[tuple[float, str, str]]:
         (-np.inf, _REVERSED, f"p < {alpha:g}, reversed"),
     ]
 
-# %% ../../nbs/7_display/03_tipping_plot.ipynb #1b8683cf
+# %% ../../nbs/7_display/03_tipping_plot.ipynb #ca2a54df
 def _grid(limits: tuple[float, float] | None, reach: float, name: str) -> Array:
     ends = [-reach, reach] if limits is None else [finite(end, name) for end in several(limits)]
     if len(ends) != 2 or ends[0] >= ends[1]:
@@ -68,19 +67,18 @@ def tipping_plot(
     ax.plot(0, 0, "o", color=INK, markeredgecolor="white", label="No deltas")
 
     tops = [np.inf, *(band[0] for band in bands[:-1])]
-    keys: list[Artist] = [
+    keys = [
         Patch(facecolor=colour, edgecolor="#BBBBBB", linewidth=0.5, label=label)
         for (low, colour, label), top in zip(bands, tops, strict=True)
         if evidence.max() > low and evidence.min() < top
     ]
     line = Line2D([], [], color=INK, linewidth=1.5, label="Tipping points")
-    keys += [line, *ax.get_legend_handles_labels()[0]]
-    ax.legend(handles=keys, loc="upper left", bbox_to_anchor=(1, 1.02), frameon=False, fontsize=9)
+    legend_beside(ax, [*keys, line, *ax.get_legend_handles_labels()[0]])
     ax.locator_params(nbins=6)
     ax.set(xlim=(x[0], x[-1]), ylim=(y[0], y[-1]))
-    ax.set_xlabel(f"Delta added to missing values: {literal(tip.arm)}")
-    ax.set_ylabel(f"Delta added to missing values: {literal(tip.reference)}")
+    ax.set_xlabel(wrapped(f"Delta for {tip.arm}", 45))
+    ax.set_ylabel(wrapped(f"Delta for {tip.reference}", 40))
     margin = f", margin {tip.margin:g}" if tip.margin else ""
-    claim = literal(f"{tip.arm} - {tip.reference}, {tip.better} is better{margin}")
-    ax.set_title(f"{tip.heading}\n{claim}", loc="left", fontsize=11)
+    claim = wrapped(f"{tip.arm} - {tip.reference}, {tip.better} is better{margin}", 62)
+    ax.set_title(f"{wrapped(tip.heading, 62)}\n{claim}", loc="left", fontsize=11)
     return ax

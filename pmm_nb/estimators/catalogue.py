@@ -17,13 +17,14 @@ from .pw import placebo_washout
 from .r2b import return_to_baseline
 from .rd import retrieved_dropout
 
-# %% ../../nbs/3_estimators/06_catalogue.ipynb #29398cd6
+# %% ../../nbs/3_estimators/06_catalogue.ipynb #94e027c6
 class Method(NamedTuple):
     "An assumption about dropouts."
 
     name: str
     title: str
     estimator: Estimator
+    assumption: str  # for a report, to follow the title
     needs_baseline: bool = False
     needs_flag: bool = False  # and so tells values seen off treatment from the rest
 
@@ -49,13 +50,31 @@ class Method(NamedTuple):
 METHODS = {
     method.name: method
     for method in (
-        Method("mar", "Missing at random", missing_at_random),
-        Method("r2b", "Return to baseline", return_to_baseline, needs_baseline=True),
-        Method("j2r", "Jump to reference", jump_to_reference),
-        Method("pw", "Placebo washout", placebo_washout),
-        Method("rd", "Retrieved dropout", retrieved_dropout, needs_flag=True),
+        Method(
+            "mar", "Missing at random", missing_at_random,
+            "a dropout carries on like subjects in the same arm with the same history.",
+        ),
+        Method(
+            "r2b", "Return to baseline", return_to_baseline,
+            "in every arm, a dropout loses that arm's mean change from baseline.",
+            needs_baseline=True,
+        ),
+        Method(
+            "j2r", "Jump to reference", jump_to_reference,
+            "a dropout loses the difference between their arm's mean and the reference arm's.",
+        ),
+        Method(
+            "pw", "Placebo washout", placebo_washout,
+            "a treated dropout is like reference subjects with the same baseline covariates.",
+        ),
+        Method(
+            "rd", "Retrieved dropout", retrieved_dropout,
+            "a dropout is like those in the same arm, with the same baseline covariates, who "
+            "stopped treatment and were still observed.",
+            needs_flag=True,
+        ),
     )
-}
+}  # fmt: skip
 
 # %% ../../nbs/3_estimators/06_catalogue.ipynb #cdc39beb
 _SPELLINGS = {**METHODS, "rtb": METHODS["r2b"], "jr": METHODS["j2r"]}

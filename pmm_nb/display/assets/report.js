@@ -1,0 +1,59 @@
+"use strict";
+
+// The two-sided normal p-value: a series near the centre, and a continued fraction in the tails.
+function twoSided(statistic) {
+  const x = Math.abs(statistic);
+  const density = Math.exp((-x * x) / 2) / Math.sqrt(2 * Math.PI);
+  if (x < 3) {
+    let term = x;
+    let sum = x;
+    for (let k = 3; k < 120; k += 2) sum += term *= (x * x) / k;
+    return 1 - 2 * density * sum;
+  }
+  let fraction = x;
+  for (let k = 120; k > 0; k--) fraction = x + k / fraction;
+  return (2 * density) / fraction;
+}
+
+const dot = (a, b) => a.reduce((sum, x, i) => sum + x * b[i], 0);
+
+function update(panel) {
+  let numbers;
+  for (const picture of panel.querySelectorAll("img")) {
+    picture.hidden = picture.dataset.method !== panel.querySelector("select").value;
+    if (!picture.hidden) numbers = JSON.parse(picture.dataset.numbers);
+  }
+  const deltas = [...panel.querySelectorAll("input[type=number]")].map((box) => box.valueAsNumber);
+  const u = [1, ...deltas];
+  const estimate = dot(u, numbers.value);
+  const se = Math.sqrt(dot(u, numbers.cov.map((row) => dot(row, u))));
+  const p = twoSided((estimate - numbers.margin) / se);
+  const decimals = Math.min(100, Math.max(0, 2 - Math.floor(Math.log10(se))));
+  const shown = { estimate, lower: estimate - numbers.z * se, upper: estimate + numbers.z * se, p };
+  for (const [name, number] of Object.entries(shown)) {
+    const output = panel.querySelector(`output.${name}`);
+    output.dataset.exact = number;
+    if (!Number.isFinite(number)) output.value = "?";
+    else if (name === "p") output.value = p < 0.0001 ? "< 0.0001" : `= ${p.toFixed(4)}`;
+    else output.value = number.toFixed(decimals);
+  }
+
+  const [x, y] = deltas.map((delta) => (delta / panel.dataset.reach + 1) / 2);
+  const [left, bottom, width, height] = numbers.box;
+  const marker = panel.querySelector(".marker");
+  marker.hidden = !(x >= 0 && x <= 1 && y >= 0 && y <= 1);
+  marker.style.left = `${100 * (left + x * width)}%`;
+  marker.style.bottom = `${100 * (bottom + y * height)}%`;
+}
+
+for (const panel of document.querySelectorAll(".panel")) {
+  panel.addEventListener("input", ({ target }) => {
+    for (const twin of target.parentElement.querySelectorAll("input")) {
+      if (twin !== target) twin.value = target.value;
+    }
+    update(panel);
+  });
+  update(panel);
+}
+// A browser may restore the controls after the script has run, when the page is reopened.
+addEventListener("pageshow", () => document.querySelectorAll(".panel").forEach(update));
