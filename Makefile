@@ -13,7 +13,7 @@ setup: $(READY)
 
 $(READY): pyproject.toml settings.ini setup.py
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[dev,datasets]'
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[dev,datasets,app,workshop,docs]'
 	touch $@
 
 demo: setup

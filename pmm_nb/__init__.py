@@ -5,9 +5,9 @@
 # %% auto #0
 __all__ = ['Trial', 'datasets', 'fit', 'compare', 'mmrm', 'explore', 'Model', 'Result', 'Comparison', 'Tipping', 'Estimate',
            'PMMError', 'DataError', 'EstimationError', 'PMMWarning', 'comparators', 'Scenario', 'simulate', 'Study',
-           'power_curve', 'sample_size', 'read', 'report', 'plots']
+           'power_curve', 'sample_size', 'read', 'report', 'plots', 'panels', 'compare_intervals', 'dropout_paths']
 
-# %% ../nbs/interface.ipynb #885db2bd
+# %% ../nbs/interface.ipynb #c68b8352
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +15,7 @@ from . import comparators
 from .analysis.compare import Comparison, compare
 from .analysis.fit import fit
 from .analysis.mmrm import mmrm
+from .analysis.paths import dropout_paths
 from .analysis.result import Result
 from .analysis.tipping import Tipping
 from .core.estimate import Estimate
@@ -23,27 +24,29 @@ from .data import datasets
 from .data.errors import DataError, EstimationError, PMMError, PMMWarning
 from .data.files import read
 from .data.trial import Trial
+from .simulation.levels import compare_intervals
 from .simulation.power import power_curve, sample_size
 from .simulation.scenario import Scenario
 from .simulation.study import Study, simulate
 
 if TYPE_CHECKING:
-    from pmm_nb.display import plots
+    from pmm_nb.display import panels, plots
     from pmm_nb.display.explorer import explore
     from pmm_nb.display.report import report
 
 __version__ = "0.1.0"
 
-# %% ../nbs/interface.ipynb #797af1d3
+# %% ../nbs/interface.ipynb #72748f29
 _all_ = [
     "Trial", "datasets", "fit", "compare", "mmrm", "explore", "Model", "Result", "Comparison",
     "Tipping", "Estimate", "PMMError", "DataError", "EstimationError", "PMMWarning",
     "comparators", "Scenario", "simulate", "Study", "power_curve", "sample_size",
-    "read", "report", "plots",
+    "read", "report", "plots", "panels",
+    "compare_intervals", "dropout_paths",
 ]  # fmt: skip
 
-# %% ../nbs/interface.ipynb #e5ff64f9
-_LAZY = {"explore": "explorer", "report": "report", "plots": "plots"}
+# %% ../nbs/interface.ipynb #edd719c3
+_LAZY = {"explore": "explorer", "report": "report", "plots": "plots", "panels": "panels"}
 
 
 def __getattr__(name: str) -> Any:

@@ -24,7 +24,7 @@ from ..data.errors import PMMWarning, counted, locate, option, seed_or_new, sign
 from ..data.trial import Trial
 from ..estimators.catalogue import Method, find_method
 
-# %% ../../nbs/4_analysis/05_fit.ipynb #1bac813c
+# %% ../../nbs/4_analysis/05_fit.ipynb #9a5bf5f5
 class Analysis:
     "A trial with the choices that do not depend on the method. They are those of `fit`."
 
@@ -85,6 +85,13 @@ class Analysis:
             seed=self.seed if self.variance == "bootstrap" else None,
             _value=estimate.value[0], _cov=cov, _deltas=self.deltas,
         )  # fmt: skip
+
+    def residual_sd(self) -> float:
+        "The outcome's SD at the visit, given the arm and covariates: a yardstick for deltas."
+        fits = [arm.mmrm.fit for arm in self.sample.arms(self.visit, "paper")]
+        variances = [fit.covariance[0, self.visit, self.visit] for fit in fits]
+        sd = np.sqrt(np.average(variances, weights=self.trial.arm_sizes))
+        return float(sd) if all(fit.ok[0] for fit in fits) else np.nan
 
     def _remarks(self, method: Method) -> Iterator[str]:
         seen, off = ~np.isnan(self.trial.values[:, self.visit]), ~self.trial.adherent[:, self.visit]

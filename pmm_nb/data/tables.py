@@ -54,7 +54,7 @@ def by_subject(data: pd.DataFrame, subject: Any) -> tuple[pd.DataFrame, Array, l
         )
     return data.set_axis(pd.Index(identifiers), axis=0), codes, notes
 
-# %% ../../nbs/1_data/13_tables.ipynb #ffeac534
+# %% ../../nbs/1_data/13_tables.ipynb #16b7b4bd
 def subject_fact(entries: pd.Series, subjects: Array, role: str) -> pd.Series:
     "The one entry that each subject has in a column. It is missing if all of theirs are."
     codes, _ = pd.factorize(entries)
@@ -76,11 +76,8 @@ def _measurements(table: pd.DataFrame, name: Any) -> pd.Series:
     entries = column(table, name)
     codes = table.attrs.get("pmm_nb", {}).get("codes", {}).get(entries.name, {})
     if codes and not pd.api.types.is_numeric_dtype(entries):
-        entries = (
-            entries.astype(object)
-            .map({tidy(k): v for k, v in codes.items()})
-            .fillna(entries.astype(object))
-        )
+        meanings = {tidy(label): code for label, code in codes.items()}
+        entries = entries.astype(object).map(lambda entry: meanings.get(entry, entry))
     return pd.Series(numbers(entries), entries.index, name=entries.name)
 
 
