@@ -7,7 +7,7 @@ READY := .venv/.ready
 export OPENBLAS_NUM_THREADS := 1
 export OMP_NUM_THREADS := 1
 
-.PHONY: setup demo test export bench validate
+.PHONY: setup demo test export bench validate docs workshop app
 
 setup: $(READY)
 
@@ -18,6 +18,17 @@ $(READY): pyproject.toml settings.ini setup.py
 
 demo: setup
 	$(BIN)/pmm-nb demo
+
+app: setup
+	$(BIN)/pmm-nb app
+
+workshop: setup
+	$(BIN)/pmm-nb workshop my-workshop
+	$(BIN)/jupyter-lab my-workshop
+
+docs: setup
+	rm -rf build/site
+	$(BIN)/python docs/site/build.py build/site
 
 # pytest also checks that the exported modules match the notebooks.
 test: setup
@@ -36,6 +47,7 @@ export: setup
 bench: setup
 	$(BIN)/python benchmarks/fit_speed.py
 	$(BIN)/python benchmarks/simulation_speed.py
+	$(BIN)/python benchmarks/panel_speed.py
 
 # The full simulation study. It rewrites docs/validation.md and the table that the book shows.
 validate: setup

@@ -5,9 +5,10 @@
 # %% auto #0
 __all__ = ['Trial', 'datasets', 'fit', 'compare', 'mmrm', 'explore', 'Model', 'Result', 'Comparison', 'Tipping', 'Estimate',
            'PMMError', 'DataError', 'EstimationError', 'PMMWarning', 'comparators', 'Scenario', 'simulate', 'Study',
-           'power_curve', 'sample_size', 'read', 'report', 'plots', 'panels', 'compare_intervals', 'dropout_paths']
+           'power_curve', 'sample_size', 'read', 'report', 'plots', 'panels', 'compare_intervals', 'dropout_paths',
+           'check']
 
-# %% ../nbs/interface.ipynb #c68b8352
+# %% ../nbs/interface.ipynb #b381bb2e
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -31,22 +32,24 @@ from .simulation.study import Study, simulate
 
 if TYPE_CHECKING:
     from pmm_nb.display import panels, plots
+    from pmm_nb.display.exercises import check
     from pmm_nb.display.explorer import explore
     from pmm_nb.display.report import report
 
 __version__ = "0.1.0"
 
-# %% ../nbs/interface.ipynb #72748f29
+# %% ../nbs/interface.ipynb #d790a8fb
 _all_ = [
     "Trial", "datasets", "fit", "compare", "mmrm", "explore", "Model", "Result", "Comparison",
     "Tipping", "Estimate", "PMMError", "DataError", "EstimationError", "PMMWarning",
     "comparators", "Scenario", "simulate", "Study", "power_curve", "sample_size",
     "read", "report", "plots", "panels",
-    "compare_intervals", "dropout_paths",
+    "compare_intervals", "dropout_paths", "check",
 ]  # fmt: skip
 
-# %% ../nbs/interface.ipynb #edd719c3
+# %% ../nbs/interface.ipynb #94335004
 _LAZY = {"explore": "explorer", "report": "report", "plots": "plots", "panels": "panels"}
+_LAZY |= {"check": "exercises"}
 
 
 def __getattr__(name: str) -> Any:

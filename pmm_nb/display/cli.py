@@ -5,12 +5,13 @@
 # %% auto #0
 __all__ = ['main']
 
-# %% ../../nbs/7_display/39_cli.ipynb #3f902688
+# %% ../../nbs/7_display/39_cli.ipynb #bc0052a4
 import argparse
 import os
+import shlex
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from io import TextIOWrapper
 from pathlib import Path
 
@@ -21,6 +22,8 @@ from ..analysis.compare import compare
 from ..data.datasets import simulated_award1
 from ..data.errors import PMMError, PMMWarning
 from .analyze import add_flags, analyze, in_flags
+from .lessons import copy_workshop
+from .serve import serve
 
 # %% ../../nbs/7_display/39_cli.ipynb #b2f1750e
 def _demo(plot: Path) -> None:
@@ -39,35 +42,49 @@ def _demo(plot: Path) -> None:
     plot.write_bytes(png(tip.plot(offscreen_axes(6.4, 4.2, dpi=150))))
     print(f"Wrote the tipping plot to {plot.name}")
 
-# %% ../../nbs/7_display/39_cli.ipynb #3167d55f
-def main(arguments: Sequence[str] | None = None) -> int:
-    "Run the command line, and return its exit status."
+# %% ../../nbs/7_display/39_cli.ipynb #d3b162a9
+def _workshop(folder: Path) -> None:
+    for name, written in copy_workshop(folder).items():
+        print(f"{'Wrote' if written else 'Kept your'} {folder / name}")
+    print(f"To begin: jupyter lab {shlex.quote(str(folder))}")
+
+
+def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="pmm-nb", description="Pattern-mixture models for trials with missing data."
     )
     parser.add_argument("--version", action="version", version=f"pmm-nb {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
-    demo = commands.add_parser("demo", help="analyse a simulated trial with every method")
+
+    def command(name: str, text: str, run: Callable[..., None]) -> argparse.ArgumentParser:
+        own = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+        own.set_defaults(run=run)
+        return own
+
+    demo = command("demo", "analyse a simulated trial with every method", lambda o: _demo(o.plot))
     demo.add_argument(
         "--plot", type=Path, default=Path("pmm-nb-demo.png"), metavar="PNG",
         help="where to write the tipping plot (default: %(default)s)",
     )  # fmt: skip
-    add_flags(
-        commands.add_parser(
-            "analyze", help="analyse a file, and write a report", allow_abbrev=False
-        )
-    )
-    options = parser.parse_args(arguments)
+    add_flags(command("analyze", "analyse a file, and write a report", analyze))
+    app = command("app", "explore a trial in the browser", lambda o: serve(o.port, o.browser))
+    app.add_argument("--port", type=int, default=8866, help="(default: %(default)s)")
+    app.add_argument("--no-browser", dest="browser", action="store_false", help="do not open one")
+    workshop = command("workshop", "copy the lessons to a folder", lambda o: _workshop(o.folder))
+    workshop.add_argument("folder", type=Path, metavar="DIR", help="no file in it is overwritten")
+    return parser
+
+# %% ../../nbs/7_display/39_cli.ipynb #dcfa4832
+def main(arguments: Sequence[str] | None = None) -> int:
+    "Run the command line, and return its exit status."
+    options = _parser().parse_args(arguments)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, TextIOWrapper):  # a label that the terminal cannot show is no error
             stream.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", PMMWarning)  # each is printed as a note
-            if options.command == "demo":
-                _demo(options.plot)
-            else:
-                analyze(options)
+            options.run(options)
         sys.stdout.flush()
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

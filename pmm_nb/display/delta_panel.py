@@ -119,7 +119,7 @@ class SliderPanel(Panel):
             + paragraph(_yardstick(tip, at[1], self.controls.residual_sd), "font-size:12px")
         )
 
-# %% ../../nbs/7_display/14_delta_panel.ipynb #4007e5a2
+# %% ../../nbs/7_display/14_delta_panel.ipynb #7c0f3a2d
 class DeltaPanel(SliderPanel):
     "Each comparison's interval, as the deltas move."
 
@@ -134,7 +134,7 @@ class DeltaPanel(SliderPanel):
         halo = {"facecolor": "white", "linewidth": 0, "pad": 1}
         for y, (tip, look) in enumerate(zip(tips, arm_looks(arms)[1:], strict=True)):
             span += [x for a in reach for b in reach for x in _numbers(tip, (a, b))[0]]
-            line = {"marker": look["marker"], "markevery": [1]}
+            line = {"marker": look["marker"], "markevery": [1], "solid_capstyle": "butt"}
             ax.plot(_numbers(tip, (0, 0))[0], [y + 0.22] * 3, color=GREY, lw=1, ms=4, **line)
             (bar,) = ax.plot([0] * 3, [y] * 3, color=look["color"], lw=3, ms=9, **line)
             words = ax.text(0, y - 0.3, "", transform=ax.get_yaxis_transform(), size=9, bbox=halo)

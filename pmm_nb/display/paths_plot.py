@@ -28,7 +28,7 @@ from pmm_nb.display.style import (
 )
 from ..estimators.catalogue import METHODS
 
-# %% ../../nbs/7_display/07_paths_plot.ipynb #7f364d36
+# %% ../../nbs/7_display/07_paths_plot.ipynb #e5247045
 def _draw_path(ax: Axes, lines: pd.DataFrame, method: str, leaves: int, names: list[str]) -> None:
     "One method's plot. The dropout was last on treatment in the row `leaves`."
     for column, colour, name in zip(["arm", "reference"], [BLUE, ORANGE], names, strict=True):
@@ -63,7 +63,7 @@ def draw_paths(trial: Trial, paths: pd.DataFrame, ax: Axes) -> Axes:
     ax.set_axis_off()
     for i, method in enumerate(methods):
         row, column = divmod(i, 3)
-        box = (column / 3 + 0.02, 1 - (row + 1) / rows, 0.29, 0.72 / rows)
+        box = (column / 3 + 0.02, 1 - (row + 1) / rows, 0.29, 0.68 / rows)
         cells.append(styled(ax.inset_axes(box, sharey=cells[0] if cells else None)))
         _draw_path(cells[-1], lines, method, leaves, names)
         cells[-1].tick_params(labelleft=column == 0, labelbottom=i + 3 >= len(methods))
@@ -83,7 +83,7 @@ def draw_paths(trial: Trial, paths: pd.DataFrame, ax: Axes) -> Axes:
 
 def paths_height(paths: pd.DataFrame) -> float:
     "The height in inches that the plot needs."
-    return 1.0 + 1.4 * ((len(paths.columns) - 2) // 3 + 1)
+    return 1.0 + 1.45 * ((len(paths.columns) - 2) // 3 + 1)
 
 # %% ../../nbs/7_display/07_paths_plot.ipynb #9a062df2
 def assumptions(

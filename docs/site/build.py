@@ -1,0 +1,86 @@
+"""Build the site: the README, the manual, the book and a reference to the public names."""
+
+import inspect
+import json
+import re
+import shutil
+import sys
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from types import ModuleType
+
+from sphinx.cmd.build import build_main
+
+import pmm_nb
+
+ROOT = Path(__file__).resolve().parents[2]
+MANUAL = "usage files command-line panels simulation validation performance"
+CONTENTS = {
+    "Start": ["nbs/index", "nbs/departures"],
+    "Manual": [*(f"docs/{name}" for name in MANUAL.split()), "api", "docs/development"],
+    "Workshop": ["nbs/workshop/0*", "nbs/workshop/instructor"],
+}
+CHAPTERS = ["Data", "Core", "Estimators", "Analysis", "Comparators", "Simulation", "Display"]
+
+
+def toctree(entries: list[str], *options: str) -> str:
+    return "\n".join(["", "```{toctree}", ":glob:", *options, "", *entries, "```", ""])
+
+
+def without_directives(notebook: str) -> str:
+    "A notebook's text with no nbdev directives, nor the cells that held nothing else."
+    whole = json.loads(notebook)
+    for cell in whole["cells"]:
+        if cell["cell_type"] == "code":
+            cell["source"] = [line for line in cell["source"] if not line.startswith("#|")]
+    whole["cells"] = [cell for cell in whole["cells"] if cell["source"]]
+    whole["metadata"]["language_info"] = {"name": "python", "pygments_lexer": "python"}
+    return json.dumps(whole)
+
+
+def reference(module: ModuleType, title: str) -> str:
+    "A section of the API reference for each public name in a module, and then for its modules."
+    names = {name: getattr(module, name) for name in module.__all__}
+    lines = [f"## {title}", "", "```{eval-rst}", f".. currentmodule:: {module.__name__}", ""]
+    for name, thing in names.items():
+        if inspect.isclass(thing):
+            inherited = "" if issubclass(thing, BaseException) else "   :inherited-members:"
+            lines += [f".. autoclass:: {name}", "   :members:", inherited, ""]
+        elif callable(thing):
+            lines += [f".. autofunction:: {name}", ""]
+    inner = [reference(m, f"pmm.{n}") for n, m in names.items() if isinstance(m, ModuleType)]
+    return "\n".join([*lines, "```", "", *inner])
+
+
+def gather(folder: Path) -> None:
+    "Put every page in one folder, laid out as in the repository so that their links hold."
+    patterns = ["docs/*.*", "nbs/*.*", "nbs/*/*.*", "CONTRIBUTING.md"]
+    for path in (path for pattern in patterns for path in ROOT.glob(pattern)):
+        target = folder / path.relative_to(ROOT)
+        if path.is_file() and not re.search(r"(^|/)\.", path.relative_to(ROOT).as_posix()):
+            target.parent.mkdir(parents=True, exist_ok=True)
+            shutil.copy(path, target)
+            if path.suffix == ".ipynb":
+                target.write_text(without_directives(path.read_text("utf-8")), "utf-8")
+    book = []
+    for number, title in enumerate(CHAPTERS, 1):
+        book.append(f"nbs/{number}_{title.lower()}/index")
+        page = f"# {number}. {title}\n" + toctree(["[0-9]*"], ":maxdepth: 1")
+        (folder / f"{book[-1]}.md").write_text(page, "utf-8")
+    parts = CONTENTS | {"The book": [*book, "nbs/interface"]}
+    menus = [toctree(pages, ":hidden:", f":caption: {name}") for name, pages in parts.items()]
+    home = (ROOT / "README.md").read_text("utf-8")
+    (folder / "index.md").write_text(home + "".join(menus), "utf-8")
+    (folder / "api.md").write_text("# API reference\n\n" + reference(pmm_nb, "pmm"), "utf-8")
+
+
+def main(output: str = "build/site") -> int:
+    with TemporaryDirectory() as scratch:
+        pages, cache = Path(scratch, "pages"), Path(scratch, "cache")
+        gather(pages)
+        options = ["-q", "-W", "--keep-going", "-c", str(Path(__file__).parent), "-d", str(cache)]
+        return build_main([*options, str(pages), output])
+
+
+if __name__ == "__main__":
+    sys.exit(main(*sys.argv[1:]))
