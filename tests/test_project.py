@@ -112,4 +112,6 @@ def test_the_demo_runs_when_installed_elsewhere(copy, tmp_path, source):
     report = "import pmm_nb as pmm; pmm.report(pmm.datasets.small_trial(), 'r.html', 'mar')"
     run(sys.executable, "-c", report, **elsewhere)
     assert "function twoSided" in (tmp_path / "r.html").read_text("utf-8")
+    run(target / "bin" / "pmm-nb", "workshop", "course", **elsewhere)
+    assert len(list((tmp_path / "course").glob("*.ipynb"))) == 5
     assert (tmp_path / "pmm-nb-demo.png").read_bytes().startswith(b"\x89PNG")

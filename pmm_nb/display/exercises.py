@@ -20,7 +20,7 @@ from ..data.printing import Page, Printable
 from ..simulation.scenario import Scenario
 from ..simulation.study import simulate
 
-# %% ../../nbs/7_display/35_exercises.ipynb #aa031e12
+# %% ../../nbs/7_display/35_exercises.ipynb #493e83c7
 class _Key(NamedTuple):
     "An exercise's answer."
 
@@ -39,46 +39,59 @@ def _lesson_1() -> list[_Key]:
     gap = completers[1] - completers[0]
     return [
         _Key(
-            share, "Any estimate for this arm is half assumption.",
+            share,
+            "Any estimate for this arm is half assumption.",
             "Divide the arm's 'Discontinued, missing' count by its size.",
-            ((100 * share, "Give a share, from 0 to 1."), (1 - share, "That is the share who stayed.")),
+            (
+                (100 * share, "Give a share, from 0 to 1."),
+                (1 - share, "That is the share who stayed."),
+            ),
         ),
         _Key(
-            gap, "That compares two selected groups, and is not protected by randomisation.",
+            gap,
+            "That compares two selected groups, and is not protected by randomisation.",
             "Take each arm's mean change at month 8, and subtract TAU's from BtheB's.",
             ((-gap, "Check the sign: BtheB minus TAU."),),
         ),
         _Key(
-            "c", "The data can rule out 'completely at random', but never tell MAR from the rest.",
+            "c",
+            "The data can rule out 'completely at random', but never tell MAR from the rest.",
             "Which of the three is a claim about values that nobody saw?",
             (("a", "The dashed lines can show that. Compare them with the solid ones."),),
         ),
-    ]  # fmt: skip
+    ]
 
-
+# %% ../../nbs/7_display/35_exercises.ipynb #f7a0e764
 def _lesson_2() -> list[_Key]:
     blues = beat_the_blues()
     mar, j2r = (fit(blues, m, adjust="none").effects["estimate"].iloc[0] for m in ("mar", "j2r"))
     rd = fit(simulated_award1(), "rd").effects["estimate"]
     return [
         _Key(
-            "pw", "Washout forgets the time on treatment, and keeps only the baseline.",
+            "pw",
+            "Washout forgets the time on treatment, and keeps only the baseline.",
             "Which method predicts a dropout from the control arm's model and their baseline?",
             (("j2r", "Close. J2R shifts the dropout, and so remembers how they were doing."),),
         ),
         _Key(
-            j2r, "J2R dilutes the MAR effect by the treated arm's dropouts.",
+            j2r,
+            "J2R dilutes the MAR effect by the treated arm's dropouts.",
             "Multiply the MAR effect by the share of the therapy arm who stayed.",
-            ((mar, "That is the MAR effect. The dropouts lose it."), (mar - j2r, "Use the share who stayed.")),
+            (
+                (mar, "That is the MAR effect. The dropouts lose it."),
+                (mar - j2r, "Use the share who stayed."),
+            ),
         ),
         _Key(
-            rd["High dose"], "RD learns from the retrieved dropouts, where the others assume.",
+            rd["High dose"],
+            "RD learns from the retrieved dropouts, where the others assume.",
             "Fit 'rd' to award, and look in .effects.",
-            ((rd["Low dose"], "That is the low dose."),), 0.007,
+            ((rd["Low dose"], "That is the low dose."),),
+            0.007,
         ),
-    ]  # fmt: skip
+    ]
 
-# %% ../../nbs/7_display/35_exercises.ipynb #964d6306
+# %% ../../nbs/7_display/35_exercises.ipynb #85728964
 def _lesson_3() -> list[_Key]:
     strong, error = Scenario.article("j2r", n=200, stay=(4, -1)), (0.95 * 0.05 / 500) ** 0.5
     paper = simulate(strong, "j2r", 1000, "paper", seed=1, progress=False).summary["coverage"][
@@ -86,20 +99,25 @@ def _lesson_3() -> list[_Key]:
     ]
     return [
         _Key(
-            error, "So 500 trials cannot tell 94% from 95%. That takes thousands.",
+            error,
+            "So 500 trials cannot tell 94% from 95%. That takes thousands.",
             "A share p of N trials has the standard error sqrt(p (1 - p) / N).",
-            ((error**2, "That is the variance."), (100 * error, "Give it on the scale of 0 to 1.")), 0.04,
+            ((error**2, "That is the variance."), (100 * error, "Give it on the scale of 0 to 1.")),
+            0.04,
         ),
         _Key(
-            paper, "Its interval misses about twice as often as it claims to.",
+            paper,
+            "Its interval misses about twice as often as it claims to.",
             "Give variance='paper' to pmm.simulate, and read the E-P row of .summary.",
-            ((0.95, "That is what our default gives. Ask for variance='paper'."),), 0.025,
+            ((0.95, "That is what our default gives. Ask for variance='paper'."),),
+            0.025,
         ),
         _Key(
-            "b", "Rubin's variance answers another question, and loses power on this one.",
+            "b",
+            "Rubin's variance answers another question, and loses power on this one.",
             "In the lab, compare the 'Bias' and 'Mean SE / true SD' of Rubin's row.",
         ),
-    ]  # fmt: skip
+    ]
 
 
 def _lesson_4() -> list[_Key]:
@@ -107,44 +125,52 @@ def _lesson_4() -> list[_Key]:
     low, high = (result.tipping(arm, better="lower") for arm in ("Low dose", "High dose"))
     return [
         _Key(
-            low.point(), "Now ask a clinician whether so large a rise could be real.",
+            low.point(),
+            "Now ask a clinician whether so large a rise could be real.",
             "Call .tipping('Low dose', better='lower') on the RD result, and then .point().",
             ((high.point(), "That is the high dose."),),
         ),
         _Key(
-            low.point(-2), "A kinder view of placebo's dropouts brings the tipping point nearer.",
+            low.point(-2),
+            "A kinder view of placebo's dropouts brings the tipping point nearer.",
             "Give .point() the reference arm's delta.",
-            ((low.point(2), "Lower is better, so a better outcome is a negative delta."),
-             (low.point(), "That leaves placebo's delta at zero.")),
+            (
+                (low.point(2), "Lower is better, so a better outcome is a negative delta."),
+                (low.point(), "That leaves placebo's delta at zero."),
+            ),
         ),
         _Key(
-            "c", "A tipping point is a fact about the data. Its plausibility is a clinical judgement.",
+            "c",
+            "The tipping point is a fact. Whether it is plausible is a clinical judgement.",
             "Which sentence could a clinician dispute?",
             (("a", "A tipping point is no test of the assumption. Nothing in the data is."),),
         ),
-    ]  # fmt: skip
+    ]
 
-
+# %% ../../nbs/7_display/35_exercises.ipynb #73af1b7c
 def _lesson_5() -> list[_Key]:
     results = [fit(beat_the_blues(names), "j2r") for names in (["drug", "length"], [])]
     adjusted, plain = (result.effects["estimate"].iloc[0] for result in results)
     return [
         _Key(
-            len(results[0].trial.subjects), "That includes those who were never seen after baseline.",
+            len(results[0].trial.subjects),
+            "That includes those who were never seen after baseline.",
             "Count the distinct patients in the table, whether or not they have a score.",
             within=0,
         ),
         _Key(
-            adjusted, "Choose covariates in the plan, before you have seen what they do.",
+            adjusted,
+            "Choose covariates in the plan, before you have seen what they do.",
             "Build the trial again with covariates=['drug', 'length'], and fit 'j2r'.",
             ((plain, "That is the effect with the baseline as the only covariate."),),
         ),
         _Key(
-            "b", "Carried-forward values hide the very missingness under study.",
+            "b",
+            "Carried-forward values hide the very missingness under study.",
             "Which choice lets the model see that those values are missing?",
             (("c", "Then the subjects who did worst may vanish from the trial."),),
         ),
-    ]  # fmt: skip
+    ]
 
 # %% ../../nbs/7_display/35_exercises.ipynb #5780104b
 _LESSONS: list[Callable[[], list[_Key]]] = [_lesson_1, _lesson_2, _lesson_3, _lesson_4, _lesson_5]

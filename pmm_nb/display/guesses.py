@@ -14,16 +14,20 @@ import pandas as pd
 from ..data.errors import fold
 from ..data.trial import is_adam
 
-# %% ../../nbs/7_display/31_guesses.ipynb #ba165cec
+# %% ../../nbs/7_display/31_guesses.ipynb #db1e0dfb
 _NAMES = {
-    "subject": [r"^u?subj", r"^(patient|participant|pat|pt|person|case)(\W|_)?(id|no|num\w*)?$", r"(^|\W|_)id$"],
+    "subject": [
+        r"^u?subj",
+        r"^(patient|participant|pat|pt)(\W|_)?(id|no|num\w*)?$",
+        r"(^|\W|_)id$",
+    ],
     "arm": [r"^(trtp|trt01p|arm|armcd)$", r"^(treat|trt|therapy|group|rand)"],
     "visit": [r"^a?visit$", r"^(a?visit|week|month|time|period|day)[^\d]*$"],
     "baseline": [r"^(base|baseline|basval)$", r"base|(^|\W|_)(bl|pre)$|^(bl|pre)(\W|_)"],
     "adherent": [r"adher|^on(\W|_)?(trt|treat)"],
     "change": [r"^(chg|change|cfb)$", r"(^|\W|_)(chg|change|cfb)"],
     "value": [r"^(aval|value|y|outcome|score|result|response)$"],
-}  # fmt: skip
+}
 _CONTROLS = [r"placebo|^pbo$", r"control|usual|^(tau|soc|ref|reference|sham|vehicle)$|standard"]
 
 

@@ -30,7 +30,7 @@ def lesson(solution: str) -> str:
             cell.update(source=_blanked("".join(cell["source"])), outputs=[], execution_count=None)
     return json.dumps(notebook, indent=1, ensure_ascii=False) + "\n"
 
-# %% ../../nbs/7_display/36_lessons.ipynb #80a94180
+# %% ../../nbs/7_display/36_lessons.ipynb #fa04160e
 def _sources() -> Path:
     here = Path(__file__).resolve().parent
     for folder in (here / "workshop", here.parents[1] / "nbs" / "workshop"):  # a wheel, or a clone
@@ -41,7 +41,7 @@ def _sources() -> Path:
 
 def copy_workshop(folder: Path) -> dict[str, bool]:
     "Copy the lessons, their solutions and the guide. Say of each file whether it was written."
-    sources, texts, written = _sources(), {}, {}
+    sources, texts, written = _sources(), dict[str, str](), {}
     for path in sorted(sources.glob("[0-9]*.ipynb")):
         solution = path.read_text("utf-8")
         texts |= {path.name: lesson(solution), f"solutions/{path.name}": solution}
