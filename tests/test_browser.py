@@ -68,7 +68,7 @@ def lab(browser, tmp_path):
     nbformat.write(notebook, tmp_path / "trial.ipynb")
     options = [
         "--ip=127.0.0.1", "--allow-root", "--IdentityProvider.token=test",
-        "--LabApp.news_url=", "--LabApp.extension_manager=readonly",
+        "--LabApp.news_url=None", "--LabApp.extension_manager=readonly",
         "--LabApp.check_for_updates_class=jupyterlab.NeverCheckForUpdate",
     ]  # fmt: skip
     with serving(tmp_path, SCRIPTS / "jupyter-lab", *options) as address:
@@ -103,7 +103,7 @@ def drag_and_check(page, result, arm):
     expect(picture).not_to_have_attribute("src", frame)
     handle.press("ArrowLeft")
     assert 0 < agrees(page, result, arm) < dragged
-    page.get_by_role("button", name="Tipping point").last.click()
+    page.get_by_role("button", name="Go to tipping point").click()
     expect(page.get_by_text("on the edge of being")).to_be_visible()
     expect(page.get_by_text("p = 0.0500")).to_be_visible()
 

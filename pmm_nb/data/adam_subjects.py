@@ -80,7 +80,7 @@ class _Subjects:
         flagged &= sieve.rows.index.isin(base.index[base.isna()])
         return base.fillna(self.of(value[flagged], "baseline"))
 
-# %% ../../nbs/1_data/17_adam_subjects.ipynb #0e4f7970
+# %% ../../nbs/1_data/17_adam_subjects.ipynb #8ae129cd
 class Adam(NamedTuple):
     "An ADaM data set as a long table, with the arguments that `Trial.from_long` needs for it."
 
@@ -97,7 +97,7 @@ def _population(subjects: _Subjects, arms: pd.Series, flag: Any, sieve: Sieve) -
     else:
         failed = arms.astype(object).map(fold).str.contains("screen fail|not assigned|not random")
         out = (arms.isna() | failed).to_numpy(bool) & (len(subjects.tables) > 1)
-        why = "they were not randomised"
+        why = f"{arms.name} shows no randomised arm"
     if out.all():
         raise DataError(f"No subject is left to analyse: for every one, {why}.")
     if out.any():

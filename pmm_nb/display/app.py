@@ -25,7 +25,7 @@ from .panel import complaint, paragraph, quietly
 from .picture import Download
 from .web_page import web_page
 
-# %% ../../nbs/7_display/33_app.ipynb #043fd354
+# %% ../../nbs/7_display/33_app.ipynb #8d651bc0
 def _heading(text: str) -> widgets.HTML:
     return widgets.HTML(f'<h2 style="font-size:17px;margin:18px 0 2px">{text}</h2>')
 
@@ -49,14 +49,21 @@ class _Results(widgets.VBox):
         self.explorer.controls.listeners.append(lambda redraw: self.report.withdraw())
         about = "One file with every method, at the settings and deltas above. It works offline."
         summary = widgets.HTML(trial._repr_html_()).add_class("jp-RenderedHTMLCommon")
-        parts = [summary, _heading("Explore"), self.explorer, _heading("Report")]
+        parts = [
+            _heading("The data"),
+            summary,
+            _heading("Explore"),
+            self.explorer,
+            _heading("Report"),
+        ]
         super().__init__([*parts, widgets.HTML(paragraph(about)), self.report])
 
-# %% ../../nbs/7_display/33_app.ipynb #e7365167
+# %% ../../nbs/7_display/33_app.ipynb #a2238e20
 _EXAMPLES: dict[str, Callable[[], Trial]] = {
     "Simulated diabetes trial": datasets.simulated_award1,
     "Beat the Blues": datasets.beat_the_blues,
 }
+_CHECK = "Check each one, and press Analyse. Ctrl-click picks several from a list."
 LARGEST_UPLOAD = 200 * 2**20
 _INTRODUCTION = (
     "Sensitivity analyses for missing data. Pick an example, or upload a CSV, Excel, SAS, Stata, "
@@ -105,9 +112,9 @@ class _Page(widgets.VBox):
 
     def _show(self, trial: Trial) -> None:
         self.results = _Results(trial)
-        self._below.children = [_heading("The trial"), self.results]
+        self._below.children = [self.results]
 
-# %% ../../nbs/7_display/33_app.ipynb #0eec6b35
+# %% ../../nbs/7_display/33_app.ipynb #9aef8f41
 class App(_Page):
     "Choose data, match its columns, explore, and download the report."
 
@@ -157,7 +164,7 @@ class App(_Page):
                 control.observe(self._clear, "value")
             self.adsl.layout.display = None if self.form.shape.value == "adam" else "none"
             names = " and ".join(file.name for file in self._files.values())
-            ask = paragraph(f"These are guesses for {names}. Check each one, and press Analyse.")
+            ask = paragraph(f"These are guesses for {names}. {_CHECK}")
             self._matching.children = [
                 _heading("Match the columns"),
                 widgets.HTML(ask),

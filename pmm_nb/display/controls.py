@@ -23,11 +23,13 @@ from ..data.trial import Trial
 from .panel import call, labelled, quietly, source
 from ..estimators.catalogue import METHODS, find_method
 
-# %% ../../nbs/7_display/13_controls.ipynb #1fc15e41
+# %% ../../nbs/7_display/13_controls.ipynb #c012b39c
 class _Slider(widgets.FloatSlider):
     def set_state(self, sync_data: dict[str, Any]) -> None:
-        if abs(sync_data.get("value", float("inf")) - self.value) <= 0.5001 * self.step:
+        if (sent := sync_data.get("value")) is not None:
             sync_data = {name: value for name, value in sync_data.items() if name != "value"}
+            if abs(sent - self.value) > 0.5001 * self.step:  # and 0.30000000000000004 is 0.3
+                sync_data["value"] = float(f"{round(sent / self.step) * self.step:.10g}")
         super().set_state(sync_data)
 
 
@@ -50,8 +52,11 @@ class _Choices:
         self.better = menu("Better is", ["lower", "higher"], "lower")
         self.margin = labelled(widgets.FloatText, "Margin", value=finite(margin, "margin"))
         reach = max(1, *map(abs, given.deltas))
+        self.crowded = max(len(str(arm)) for arm in arms) > 10  # so names go above the sliders
         self.sliders = {
-            arm: labelled(_Slider, f"Δ {arm}", value=delta, min=-reach, max=reach)
+            arm: labelled(
+                _Slider, "Δ" if self.crowded else f"Δ {arm}", value=delta, min=-reach, max=reach
+            )
             for arm, delta in zip(arms, given.deltas, strict=True)
         }
 

@@ -61,23 +61,26 @@ def _yardstick(tip: Tipping, reference_delta: float, sd: float) -> str:
     in_sds = "" if isnan(sd) else f", or {abs(point) / sd:.1f} SDs"
     return f"{scale}{tip.arm} tips at a delta of {point:.3g}{in_sds}."
 
-# %% ../../nbs/7_display/14_delta_panel.ipynb #80b2fd67
+# %% ../../nbs/7_display/14_delta_panel.ipynb #d5cce48c
 class SliderPanel(Panel):
     "A panel with a delta for each arm."
 
     def __init__(self, controls: Controls, choices: Sequence[Any], shown: bool = True) -> None:
         self.controls, self.sliders = controls, controls.sliders
-        self.readout = widgets.HTML(layout={"height": "132px", "overflow": "auto", "flex": "none"})
+        self.readout = widgets.HTML(layout={"height": "150px", "overflow": "auto", "flex": "none"})
         self.reset = widgets.Button(description="Reset", tooltip="Set every delta to zero")
         self.jump = widgets.Button(
-            description="Tipping point",
+            description="Go to tipping point",
             tooltip="Move the compared arm's delta to its tipping point",
         )
         self.reset.on_click(lambda _: controls.set_deltas(dict.fromkeys(self.sliders, 0.0)))
         self.jump.on_click(self._jump)
         controls.listeners.append(self.refresh)
         buttons = widgets.HBox([self.reset, self.jump], layout={"flex": "none"})
-        super().__init__([*choices, *self.sliders.values(), buttons, self.readout], shown)
+        rows = list(choices)
+        for arm, slider in self.sliders.items():
+            rows += [*[widgets.HTML(paragraph(str(arm), "margin:0"))] * controls.crowded, slider]
+        super().__init__([*rows, buttons, self.readout], shown)
 
     @property
     def result(self) -> Result:
@@ -119,7 +122,7 @@ class SliderPanel(Panel):
             + paragraph(_yardstick(tip, at[1], self.controls.residual_sd), "font-size:12px")
         )
 
-# %% ../../nbs/7_display/14_delta_panel.ipynb #7c0f3a2d
+# %% ../../nbs/7_display/14_delta_panel.ipynb #eece32c7
 class DeltaPanel(SliderPanel):
     "Each comparison's interval, as the deltas move."
 
@@ -137,7 +140,9 @@ class DeltaPanel(SliderPanel):
             line = {"marker": look["marker"], "markevery": [1], "solid_capstyle": "butt"}
             ax.plot(_numbers(tip, (0, 0))[0], [y + 0.22] * 3, color=GREY, lw=1, ms=4, **line)
             (bar,) = ax.plot([0] * 3, [y] * 3, color=look["color"], lw=3, ms=9, **line)
-            words = ax.text(0, y - 0.3, "", transform=ax.get_yaxis_transform(), size=9, bbox=halo)
+            place: dict[str, Any] = {"transform": ax.get_yaxis_transform(), "size": 9, "bbox": halo}
+            ax.text(0, y - 0.25, wrapped(tip.arm, 26), weight="bold", **place)
+            words = ax.text(1, y - 0.25, "", ha="right", **place)
             self._rows.append((tip, bar, words))
         ax.axvline(self._tip.margin, color=INK, linewidth=0.8, linestyle=":")
         ax.set(xlim=(min(span), max(span)), ylim=(len(tips) - 0.4, -0.95), yticks=[])
@@ -145,8 +150,8 @@ class DeltaPanel(SliderPanel):
         ax.spines["left"].set_visible(False)
         ax.set_title(literal(self._tip.heading), loc="left", fontsize=11)
         self._caption = ax.text(0, 1, "", transform=ax.transAxes, va="top", size=9, bbox=halo)
-        moving = [artist for row in self._rows for artist in row[1:]]
-        self.picture.show(ax.figure.figure, [*moving, self._caption])
+        _, bars, captions = zip(*self._rows, strict=True)
+        self.picture.show(ax.figure.figure, bars, [*captions, self._caption])
         return notes
 
     def _move(self) -> None:
@@ -156,7 +161,7 @@ class DeltaPanel(SliderPanel):
         for tip, bar, words in self._rows:
             limits, text = _numbers(tip, self._at(tip))
             bar.set_xdata(limits)
-            words.set_text(literal(f"{tip.arm}: {text}"))
+            words.set_text(text)
 
 
 def delta(

@@ -40,7 +40,7 @@ class Upload(NamedTuple):
                 message = str(error).replace(repr(str(path)), repr(self.name))
                 raise DataError(message.replace(str(path), self.name)) from None
 
-# %% ../../nbs/7_display/32_form.ipynb #7824063e
+# %% ../../nbs/7_display/32_form.ipynb #28375997
 _LAYOUTS = {"A row per visit": "long", "A row per subject": "wide", "ADaM": "adam"}
 _FIELDS = {  # label, the layouts that have it, and the widget
     "param": ("Parameter", "adam", widgets.Dropdown),
@@ -80,16 +80,17 @@ def field(kind: Any, label: str, **traits: Any) -> Any:
 def in_labels(message: str) -> str:
     "One of the library's messages, with the arguments that it mentions named as in the form."
     labels = {name: each[0] for name, each in _FIELDS.items()} | READING | {"adsl": "Add ADSL"}
+    message = message.replace("give missing_covariates='drop' or 'mean'", "set missing_covariates=")
     return re.sub(
         rf"(?<= )({'|'.join(labels)})=(?=[ .,]|$)", lambda m: f"“{labels[m[1]]}”", message
     )
 
-# %% ../../nbs/7_display/32_form.ipynb #b9a64004
+# %% ../../nbs/7_display/32_form.ipynb #86a98324
 class _Fields(widgets.HBox):
     def __init__(self, table: pd.DataFrame, adsl: pd.DataFrame | None) -> None:
         self._tables, guess = [table] if adsl is None else [table, adsl], guess_columns(table)
         if guess["layout"] == "adam":
-            guess["arm"] = guess["arm"] or (None if adsl is None else guess_columns(adsl)["arm"])
+            guess["arm"] = guess_columns(self._tables[-1])["arm"]  # ADSL has every subject's
         names = list(dict.fromkeys(name for each in self._tables for name in each.columns))
         self.shape = field(widgets.Dropdown, "Layout", options=_LAYOUTS, value=guess["layout"])
         self.fields = {name: field(kind, label) for name, (label, _, kind) in _FIELDS.items()}
@@ -124,7 +125,10 @@ class _Fields(widgets.HBox):
 
     def _arrange(self, _: Any = None) -> None:
         self._shown = [name for name, each in _FIELDS.items() if self.shape.value in each[1]]
-        self.children = [self.shape, *(self.fields[name] for name in self._shown)]
+        shown = [self.fields[name] for name in self._shown]
+        lists = [each for each in shown if isinstance(each, widgets.SelectMultiple)]
+        own_row = widgets.HBox(lists, layout={"flex_flow": "row wrap", "width": "100%"})
+        self.children = [self.shape, *(each for each in shown if each not in lists), own_row]
 
 # %% ../../nbs/7_display/32_form.ipynb #006b2ee7
 class Form(_Fields):

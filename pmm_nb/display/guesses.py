@@ -14,14 +14,14 @@ import pandas as pd
 from ..data.errors import fold
 from ..data.trial import is_adam
 
-# %% ../../nbs/7_display/31_guesses.ipynb #db1e0dfb
+# %% ../../nbs/7_display/31_guesses.ipynb #1e0400ce
 _NAMES = {
     "subject": [
         r"^u?subj",
         r"^(patient|participant|pat|pt)(\W|_)?(id|no|num\w*)?$",
         r"(^|\W|_)id$",
     ],
-    "arm": [r"^(trtp|trt01p|arm|armcd)$", r"^(treat|trt|therapy|group|rand)"],
+    "arm": [r"^(trtp|trt01p)$", r"^arm(cd)?$", r"^(treat|trt|therapy|group|rand)"],
     "visit": [r"^a?visit$", r"^(a?visit|week|month|time|period|day)[^\d]*$"],
     "baseline": [r"^(base|baseline|basval)$", r"base|(^|\W|_)(bl|pre)$|^(bl|pre)(\W|_)"],
     "adherent": [r"adher|^on(\W|_)?(trt|treat)"],

@@ -22,7 +22,7 @@ from PIL import Image
 
 from ..data.errors import DataError, PMMError, option
 
-# %% ../../nbs/7_display/11_picture.ipynb #aaa18638
+# %% ../../nbs/7_display/11_picture.ipynb #e533a975
 DPI = 140  # shown at 100 to the inch, so that text is sharp on a dense screen
 
 
@@ -35,10 +35,12 @@ class Picture(widgets.Image):
         layout = {"max_width": "100%", "height": "auto", "align_self": "flex-start", "margin": "0"}
         super().__init__(format="png", layout=layout)
 
-    def show(self, figure: Figure, moving: Sequence[Artist] = ()) -> None:
-        "Draw the parts of a new figure that stand still. `repaint` then puts it on the page."
+    def show(
+        self, figure: Figure, moving: Sequence[Artist] = (), captions: Sequence[Artist] = ()
+    ) -> None:
+        "Draw the parts of a figure that stand still. Its `captions` appear only in files."
         self.figure, self._moving = figure, moving
-        for artist in moving:
+        for artist in (*moving, *captions):
             artist.set_animated(True)
             artist.set_in_layout(False)
         self._canvas = cast(FigureCanvasAgg, figure.canvas)
@@ -64,12 +66,14 @@ class Picture(widgets.Image):
         "Show nothing, because there is no result."
         self.figure, self.value, self.layout.display = None, b"", "none"
 
-    def file(self, kind: str = "png") -> bytes:
+    def file(self, kind: str = "png", dpi: int = 300) -> bytes:
         "The figure as it stands, for print: 'png', 'pdf' or 'svg'."
         if self.figure is None:
             raise DataError("The panel shows no figure now. Choose settings that give a result.")
         buffer = BytesIO()
-        self.figure.savefig(buffer, format=option(kind, ["png", "pdf", "svg"], "format"), dpi=300)
+        kind = option(kind, ["png", "pdf", "svg"], "format")
+        unsigned = {"Software": None} if kind == "png" else None
+        self.figure.savefig(buffer, format=kind, dpi=dpi, metadata=unsigned)
         return buffer.getvalue()
 
     def save(self, path: str | os.PathLike[str]) -> Path:

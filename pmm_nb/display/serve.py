@@ -15,7 +15,17 @@ from tempfile import TemporaryDirectory
 
 from ..data.errors import DataError
 
-# %% ../../nbs/7_display/34_serve.ipynb #f4e1dbdd
+# %% ../../nbs/7_display/34_serve.ipynb #62233ea0
+_SERVER = {
+    # An upload is one message. Let one that is too large through, so that it can be told so.
+    "websocket_max_message_size": 2**31,
+    # Voilà's page would fetch a style sheet from the internet, which it does not need.
+    "headers": {
+        "Content-Security-Policy": "style-src 'self' 'unsafe-inline'; frame-ancestors 'self'"
+    },
+}
+
+
 def _prepare(folder: Path) -> Path:
     "Write the notebook and its kernel into a folder, and return the notebook's path."
     import nbformat
@@ -49,7 +59,6 @@ def serve(port: int = 8866, browser: bool = True) -> None:
                 "--Voila.ip=127.0.0.1",
                 f"--Voila.port={port}",
                 f"--Voila.open_browser={browser}",
-                # An upload is one message. Let one that is too large through, to be told so.
-                f"--Voila.tornado_settings={ {'websocket_max_message_size': 2**31} }",
+                f"--Voila.tornado_settings={_SERVER}",
             ]
         )
