@@ -6,21 +6,23 @@
 __all__ = ['Trial', 'datasets', 'fit', 'compare', 'mmrm', 'explore', 'Model', 'Result', 'Comparison', 'Tipping', 'Estimate',
            'PMMError', 'DataError', 'EstimationError', 'PMMWarning', 'comparators', 'Scenario', 'simulate', 'Study',
            'power_curve', 'sample_size', 'read', 'report', 'plots', 'panels', 'compare_intervals', 'dropout_paths',
-           'check']
+           'check', 'DeltaRule', 'by_visit', 'ByVisit']
 
-# %% ../nbs/interface.ipynb #b381bb2e
+# %% ../nbs/interface.ipynb #382d102d
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from . import comparators
 from .analysis.compare import Comparison, compare
+from .analysis.deltas import DeltaRule
 from .analysis.fit import fit
 from .analysis.mmrm import mmrm
 from .analysis.paths import dropout_paths
 from .analysis.result import Result
 from .analysis.tipping import Tipping
+from .analysis.visits import ByVisit, by_visit
 from .core.estimate import Estimate
-from .core.parameters import Model
+from .core.model import Model
 from .data import datasets
 from .data.errors import DataError, EstimationError, PMMError, PMMWarning
 from .data.files import read
@@ -38,13 +40,13 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 
-# %% ../nbs/interface.ipynb #d790a8fb
+# %% ../nbs/interface.ipynb #048d3300
 _all_ = [
     "Trial", "datasets", "fit", "compare", "mmrm", "explore", "Model", "Result", "Comparison",
     "Tipping", "Estimate", "PMMError", "DataError", "EstimationError", "PMMWarning",
     "comparators", "Scenario", "simulate", "Study", "power_curve", "sample_size",
     "read", "report", "plots", "panels",
-    "compare_intervals", "dropout_paths", "check",
+    "compare_intervals", "dropout_paths", "check", "DeltaRule", "by_visit", "ByVisit",
 ]  # fmt: skip
 
 # %% ../nbs/interface.ipynb #94335004

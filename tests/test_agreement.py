@@ -1,6 +1,7 @@
 """Agreement with R's mmrm, the authors' code and an independent implementation."""
 
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -50,6 +51,73 @@ def test_mmrm_matches_r(reference):
         np.testing.assert_allclose(se, list(fit["sandwich_se"].values()), rtol=1e-5)
         np.testing.assert_allclose(summary.covariance.xs(arm), fit["sigma"], rtol=1e-5)
         np.testing.assert_allclose(-2 * summary.log_likelihood[arm], fit["minus_2_loglik"], 1e-5)
+
+
+def r_name(visit, term, roles):
+    "One of our coefficients as R names it."
+    term = term.replace("arm[", roles["arm"]).replace("[", "").replace("]", "")
+    return term if visit == "all" else f"{roles['visit']}{visit}:{term}".removesuffix(":intercept")
+
+
+@pytest.mark.parametrize("number", range(8))
+def test_pooled_and_structured_models_match_r(reference, number):
+    fits = json.loads((reference / "expected/mmrm.json").read_text())["fits"]
+    assert len(fits) == 16
+    fit = [fit for fit in fits if fit["rows"] == "all"][number]
+    table, roles = pd.read_csv(reference / "data" / fit["data"]), ROLES[fit["data"]]
+    main = ["RACE", "SEX"] if "RACE" in fit["formula"] else []
+    if main:
+        table["SEX"] = pd.Categorical(table["SEX"], ["Male", "Female"])
+    model = pmm.Model(False, re.search(r"(\w+)\(", fit["formula"])[1], main_effects=main)
+    trial = pmm.Trial.from_long(table, **roles, covariates=main)
+    summary = pmm.mmrm(trial, model, "value" if main else "change", "paper")
+    found = summary.coefficients
+    names = [r_name(visit, term, roles) for _, visit, term in found.index]
+    assert sorted(names) == sorted(fit["coef"])
+    for column, theirs in (("estimate", "coef"), ("se", "sandwich_se")):
+        np.testing.assert_allclose(found[column], [fit[theirs][n] for n in names], rtol=1e-5)
+    np.testing.assert_allclose(summary.covariance, fit["sigma"], rtol=1e-5)
+    np.testing.assert_allclose(-2 * summary.log_likelihood, fit["minus_2_loglik"], rtol=1e-5)
+
+
+def test_conditional_means_match_rbmi(reference):
+    expected, trial = (
+        pd.read_csv(reference / "expected/rbmi.csv"),
+        load(reference, "antidepressant.csv"),
+    )
+    assert len(expected) == 120
+    for (model, method, visit), rows in expected.groupby(["model", "method", "visit"]):
+        model, columns = pmm.Model(by_arm=model == "by_arm"), ["estimate", "se"]
+        result = pmm.comparators.conditional_mean(trial, method, model, visit=visit)
+        np.testing.assert_allclose(ours(result, rows["quantity"])[columns], rows[columns], 0, 0.001)
+
+
+def test_direct_estimates_lie_near_rbmis(reference):
+    expected, trial = (
+        pd.read_csv(reference / "expected/rbmi.csv"),
+        load(reference, "antidepressant.csv"),
+    )
+    rows = expected.query("model == 'by_arm' and visit == 7 and quantity == 'DRUG - PLACEBO'")
+    for method, estimate in zip(rows["method"], rows["estimate"], strict=True):
+        assert pmm.fit(trial, method).effects["estimate"]["DRUG"] == pytest.approx(
+            estimate, abs=0.06
+        )
+    for method, checked in {"cir": [-2.478, 0.985], "lmcf": [-2.521, 1.015]}.items():
+        found = pmm.fit(trial, method, variance="paper").effects.loc["DRUG", ["estimate", "se"]]
+        np.testing.assert_allclose(found, checked, 0, 5e-4)
+    anchored = pmm.fit(trial, "j2r", variance="anchored").effects["se"]["DRUG"]
+    assert anchored == pytest.approx(1.123, rel=0.04)
+
+
+def test_seventeen_sites_need_the_pooled_model_and_the_error_says_so(reference):
+    trial = load(reference, "antidepressant.csv", covariates=["POOLINV"], factors=["POOLINV"])
+    with pytest.raises(
+        pmm.EstimationError, match=r"Model\(by_arm=False, main_effects=\['POOLINV'\]\)"
+    ):
+        pmm.fit(trial, "j2r")
+    comparison = pmm.compare(trial, model=pmm.Model(by_arm=False, main_effects=["POOLINV"]))
+    assert list(comparison.skipped) == ["rd"]
+    assert (comparison.effects["p_value"] < 0.05).all()
 
 
 def test_estimators_match_an_independent_implementation(reference):

@@ -28,7 +28,7 @@ def test_every_link_leads_somewhere_and_no_directive_shows(root, site):
         assert not re.search(r"#\| ?(export|default_exp)", text) or path.stem == "CONTRIBUTING", (
             path
         )
-        for link in set(re.findall(r'(?:href|src)="([^"]+)"', text)):
+        for link in set(re.findall(r'<[^<>]* (?:href|src)="([^"]+)"', text)):
             url = urlsplit(unescape(link))
             target = (path.parent / unquote(url.path)).resolve() if url.path else path
             anchored = not url.fragment or f'id="{url.fragment}"' in pages.get(target, "")

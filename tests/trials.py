@@ -5,7 +5,7 @@ import pandas as pd
 
 import pmm_nb as pmm
 
-METHODS = ["mar", "r2b", "j2r", "pw", "rd"]
+METHODS = ["mar", "r2b", "j2r", "pw", "rd", "cr", "cir", "lmcf"]
 ROLES = {
     "subject": "id", "arm": "arm", "visit": "week", "reference": "A",
     "value": "y", "baseline": "base", "covariates": ["age", "sex"], "adherent": "on",
@@ -29,6 +29,7 @@ def random_table(seed, arms=2, visits=3, n=80, stop=0.4, gaps=0.1):
         {
             "id": [f"S{j:03}" for j in range(size)], "arm": np.array(list("ABCDE"))[arm],
             "base": base, "age": age, "sex": np.array(["F", "M"])[sex],
+            "why": np.where(stops, np.array(["AE", "LoE", "Moved"])[np.arange(size) // arms % 3], None),
         }
     )  # fmt: skip
     table = facts.loc[facts.index.repeat(visits)].reset_index(drop=True)

@@ -5,13 +5,14 @@
 # %% auto #0
 __all__ = ['require_finite', 'require_variation', 'cautions']
 
-# %% ../../nbs/4_analysis/02_diagnosis.ipynb #510e7d4f
+# %% ../../nbs/4_analysis/02_diagnosis.ipynb #46ae14bb
 from collections.abc import Iterator, Sequence
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 
+from ..core.model import Spec
 from ..core.monotone import MonotoneFit
 from ..core.parameters import ArmParameters, ModelUsed
 from ..data.columns import Array
@@ -19,7 +20,7 @@ from ..data.covariates import Covariate, covariate_fault, design, first_dependen
 from ..data.errors import EstimationError, counted, quoted
 from ..data.trial import Trial
 
-# %% ../../nbs/4_analysis/02_diagnosis.ipynb #47c858d6
+# %% ../../nbs/4_analysis/02_diagnosis.ipynb #4decfccf
 _FEWER = "Use fewer covariates with pmm.Model(retrieved_covariates=[...]), or another method."
 
 
@@ -27,18 +28,40 @@ class _Fitted:
     "The subjects, visits and covariates to which one model was fitted."
 
     def __init__(self, trial: Trial, label: Any, arm: ArmParameters, used: ModelUsed) -> None:
-        self.fit, self.is_retrieved = used.model.fit, used.group is arm.retrieved
-        self.rows = arm.rows
-        self.who = f"the {used.group.name} of arm {quoted(label)}"
-        self.arm, self.visits = quoted(label), [quoted(trial.visits[k]) for k in used.visits]
-        self.outcome = arm.sample.outcome[0, used.visits.start : used.visits.stop]
+        (group, visits, self.is_retrieved), sample = used.fitting, arm.sample
+        self.spec = Spec() if self.is_retrieved else sample.spec
+        self.fit, self.own_rows, rows = used.model.fit, arm.rows, used.model.rows
+        self.arm, self.visits = quoted(label), [quoted(trial.visits[k]) for k in visits]
+        self.own = f"the {group.name} of arm {self.arm}"
+        self.who = self.own if self.spec.by_arm else f"the {group.name} of all arms"
+        outcome = sample.outcome if self.is_retrieved else sample.modelled
+        self.outcome = outcome[0, visits.start : visits.stop]
         self.seen = np.zeros(self.outcome.shape, dtype=bool)
-        self.seen[:, arm.rows] = used.group.members[0] & ~np.isnan(self.outcome[:, arm.rows])
+        self.seen[:, rows] = group.everywhere[0, rows] & ~np.isnan(self.outcome[:, rows])
         owners = [covariate for covariate in trial.covariates for _ in covariate.labels]
-        owners = owners if used.columns is None else [owners[c] for c in used.columns]
-        self.covariates: list[Covariate] = list(dict.fromkeys(owners))
+        if self.is_retrieved and sample.spec.retrieved_columns is not None:
+            owners = [owners[c] for c in sample.spec.retrieved_columns]
+        main = self.spec.main_columns if len(visits) > 1 else ()
+        by_visit = [owner for c, owner in enumerate(owners) if c not in main]
+        if not self.spec.by_arm:
+            owners += (
+                arms := [Covariate("arm", trial.arm_numbers, trial.arms)] * (len(trial.arms) - 1)
+            )
+            by_visit += arms
+        self.covariates, self.by_visit = (list(dict.fromkeys(c)) for c in (owners, by_visit))
         self.values: Array = self.seen.sum(axis=1)
-        self.coefficients: Array = 1 + len(owners) + np.arange(len(self.visits))
+        self.is_free = self.spec.structure == "us"
+        self.coefficients: Array = 1 + len(by_visit) + np.arange(len(visits)) * self.is_free
+
+    @property
+    def smaller(self) -> str:
+        "A model with fewer slopes to suggest, if the covariates may be the trouble."
+        if self.is_retrieved:
+            return f" {_FEWER}"
+        factors = [c.name for c in self.covariates if c.levels and c.name != "arm"]
+        if not factors or (not self.spec.by_arm and self.spec.main_columns):
+            return ""
+        return f" Or share its slopes, with pmm.Model(by_arm=False, main_effects={factors})."
 
     def tally(self, k: int) -> str:
         "How many values the model has at one of its visits, and for how many coefficients."
@@ -54,37 +77,55 @@ class _Fitted:
 def _models(trial: Trial, arms: Sequence[ArmParameters]) -> Iterator[_Fitted]:
     "Each model that the arms' estimates rest on."
     for label, arm in zip(trial.arms, arms, strict=True):
-        for used in {id(used.model): used for used in arm.used if used.needed[0]}.values():
+        for used in {id(used.model.fit): used for used in arm.used if used.needed[0]}.values():
             yield _Fitted(trial, label, arm, used)
 
-# %% ../../nbs/4_analysis/02_diagnosis.ipynb #95031abc
+# %% ../../nbs/4_analysis/02_diagnosis.ipynb #b73e3a85
+_STRUCTURE = "Or give the covariance a structure, as in pmm.Model(covariance=['us', 'ar1h', 'cs'])."
+
+
 def _causes(model: _Fitted) -> Iterator[str]:
     "What is wrong with the data behind a model that failed."
     for k in np.flatnonzero(model.values <= model.coefficients).tolist():
-        remedy = "The model spans the visits, so leave that visit's rows out of the data"
+        remedy = " The model spans the visits, so leave that visit's rows out of the data"
         remedy += (
             ", or use fewer covariates." if model.covariates and model.values[k] > k + 1 else "."
         )
         yield (
-            f"{model.tally(k)}. That is too few: it needs at least {model.coefficients[k] + 1}. "
-            + (_FEWER if model.is_retrieved else remedy)
+            f"{model.tally(k)}. That is too few: it needs at least {model.coefficients[k] + 1}."
+            + remedy * (not model.is_retrieved)
+            + model.smaller
         )
     for visit, seen in zip(model.visits, model.seen, strict=True):
-        if fault := covariate_fault(model.covariates, seen, f"{model.who} seen at visit {visit}"):
-            yield f"{fault} {_FEWER}" if model.is_retrieved else fault
+        if fault := covariate_fault(model.by_visit, seen, f"{model.who} seen at visit {visit}"):
+            yield fault + model.smaller
+    if fault := covariate_fault(model.covariates, model.seen.any(axis=0), f"{model.who} ever seen"):
+        yield fault + model.smaller
+    if model.is_free:
+        yield from _covariance_causes(model)
+    yield (
+        f"The model for {model.who} did not converge. That happens when few of them were seen at "
+        f"every visit. Use fewer visits or fewer covariates. {_STRUCTURE * model.is_free}"
+    ).strip() + model.smaller
+
+
+def _covariance_causes(model: _Fitted) -> Iterator[str]:
+    "Why an unstructured covariance cannot be estimated."
     for (a, first), (b, second) in combinations(zip(model.visits, model.seen, strict=True), 2):
         if not (first & second).any():
             yield (
                 f"None of {model.who} was seen at both visit {a} and visit {b}, so their "
-                "covariance cannot be estimated. Merge the two visits, or leave one out."
+                "covariance cannot be estimated. Merge the two visits, or leave one out. "
+                + _STRUCTURE
             )
-    columns = design(model.covariates, len(model.seen[0]))
+    columns = design(model.by_visit, len(model.seen[0]))
     for k, visit in enumerate(model.visits):
         whole = model.seen[: k + 1].all(axis=0)
         if whole.sum() <= model.coefficients[k]:
             yield (
                 f"Only {whole.sum()} of {model.who} were seen at every visit up to {visit}, which "
-                "is too few to estimate the covariance. Leave out the visits that most missed."
+                "is too few to estimate the covariance. Leave out the visits that most missed. "
+                + _STRUCTURE
             )
         elif first_dependent(np.vstack([columns, model.outcome[: k + 1]])[:, whole]):
             yield (
@@ -92,12 +133,8 @@ def _causes(model: _Fitted) -> Iterator[str]:
                 "from the covariates and the earlier visits. Check for values that were copied "
                 "or carried forward, or leave that visit out."
             )
-    yield (
-        f"The model for {model.who} did not converge. That happens when few of them were seen at "
-        "every visit. Use fewer visits or fewer covariates."
-    )
 
-
+# %% ../../nbs/4_analysis/02_diagnosis.ipynb #4ae41ad7
 def require_finite(trial: Trial, arms: Sequence[ArmParameters], *estimates: Array) -> None:
     "Stop with the cause, if any of the `estimates` that were made from `arms` is NaN."
     if all(np.isfinite(estimate).all() for estimate in estimates):
@@ -110,8 +147,9 @@ def require_finite(trial: Trial, arms: Sequence[ArmParameters], *estimates: Arra
             raise EstimationError(
                 f"Arm {quoted(label)} has no values at visit {visit}. Analyse another with visit=."
             )
-        if rows.sum() > 1 and (fault := covariate_fault(trial.covariates, rows, who)):
-            raise EstimationError(fault)
+        alone = rows.sum() > 1 and arms[0].sample.spec.by_arm
+        if alone and (fault := covariate_fault(trial.covariates, rows, who)):
+            raise EstimationError(fault + next((m.smaller for m in _models(trial, arms)), ""))
     for model in _models(trial, arms):
         if not model.fit.ok[0]:
             raise EstimationError(next(_causes(model)))
@@ -132,7 +170,7 @@ def require_variation(trial: Trial, outcome: Array, cov: Array) -> None:
             "standard error of zero: the covariates explain the outcome exactly. Check its column."
         )
 
-# %% ../../nbs/4_analysis/02_diagnosis.ipynb #32fdf12c
+# %% ../../nbs/4_analysis/02_diagnosis.ipynb #ec18fde0
 _SPARE, _FEW = 3, 12
 
 
@@ -145,18 +183,23 @@ def cautions(
     found = []
     for model in _models(trial, arms):
         spare = model.values - model.coefficients
-        remedy = _FEWER if model.is_retrieved else "Use fewer covariates or fewer visits."
+        own = model.seen[:, model.own_rows].sum(axis=1)
+        remedy = (
+            "Use fewer covariates or fewer visits." * (not model.is_retrieved) + model.smaller
+        ).strip()
         if spare.min() < _SPARE:
             tally = model.tally(int(spare.argmin()))
             found.append(f"{tally}. {danger} {remedy}")
-        elif not model.is_retrieved and model.values.min() < _FEW:
-            tally = model.tally(int(model.values.argmin()))
+        elif not model.is_retrieved and own.min() < _FEW:
+            k = int(own.argmin())
+            few = f"At visit {model.visits[k]}, {model.own} have {counted(own[k], 'value')}"
+            tally = model.tally(k) if model.spec.by_arm else few
             found.append(f"{tally}. With so few, intervals tend to be too narrow.")
         elif model.is_retrieved and isinstance(model.fit, MonotoneFit):
             leverage = model.fit.regressions.leverage[0, 0]
-            if leverage[model.seen[0, model.rows]].max() > 0.999:
+            if leverage[model.seen[0, model.own_rows]].max() > 0.999:
                 found.append(
                     f"One of {model.who} alone determines a coefficient, so the standard error "
                     f"may be too small. {remedy}"
                 )
-    return found
+    return list(dict.fromkeys(found))

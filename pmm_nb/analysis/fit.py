@@ -5,29 +5,44 @@
 # %% auto #0
 __all__ = ['Analysis', 'fit']
 
-# %% ../../nbs/4_analysis/05_fit.ipynb #547fbf2e
+# %% ../../nbs/4_analysis/05_fit.ipynb #fe21c74e
 import warnings
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from inspect import signature
 from typing import Any
 
 import numpy as np
 
+from .deltas import DeltaRule, rule_or_default
 from .diagnosis import cautions, require_finite, require_variation
+from .events import after_the_event, donors_of, with_unmodelled
 from .inference import by_arm
-from .pipeline import VARIANCES, Plan, missing_share
+from .pipeline import RESAMPLING, VARIANCES, Plan, missing_share
 from .result import Result
 from ..core.adjustment import ADJUSTMENTS
-from ..core.mmrm import INFLUENCE_VARIANCES
-from ..core.parameters import Model, Sample
-from ..data.errors import PMMWarning, counted, locate, option, seed_or_new, significance, whole
+from ..core.model import Model, model_or_default, model_text, specs
+from ..core.parameters import ArmParameters, Estimator, arms_at
+from ..core.resampling import Resampled
+from ..core.sample import Sample
+from ..data.columns import Array
+from pmm_nb.data.errors import (
+    DataError,
+    EstimationError,
+    PMMWarning,
+    counted,
+    locate,
+    option,
+    seed_or_new,
+    significance,
+    whole,
+)
 from ..data.trial import Trial
 from ..estimators.catalogue import Method, find_method
+from ..estimators.mixtures import mixture
 
-# %% ../../nbs/4_analysis/05_fit.ipynb #9a5bf5f5
-class Analysis:
-    "A trial with the choices that do not depend on the method. They are those of `fit`."
-
+# %% ../../nbs/4_analysis/05_fit.ipynb #c5ef2185
+class _Choices:
     def __init__(
         self,
         trial: Trial,
@@ -39,75 +54,144 @@ class Analysis:
         scale: str | None = None,
         alpha: float = 0.05,
         model: Model | None = None,
+        delta_rule: DeltaRule | None = None,
+        after_event: str | Mapping[Any, str] | None = None,
+        borrow_from: Any = None,
         resamples: int = 2000,
         seed: int | None = None,
         **unknown: Any,
     ) -> None:
         for name in unknown:
-            locate(name, list(signature(Analysis).parameters)[1:-1], "option")
-        self.sample = Sample.of(trial, scale, model)
-        self.trial, self.visit, self.model = trial, trial.visit_number(visit), model or Model()
+            locate(name, list(signature(_Choices).parameters)[1:-1], "option")
+        self.sample, events, notes = after_the_event(
+            Sample.of(trial, scale, model), trial, after_event
+        )
+        self.trial, self.visit, self.model = (
+            trial,
+            trial.visit_number(visit),
+            model_or_default(model),
+        )
+        others = specs(self.model, trial.covariates)[1:]
+        self.samples = [self.sample, *(replace(self.sample, spec=spec) for spec in others)]
         self.adjust = option(adjust, ADJUSTMENTS, "adjustment")
         self.variance = option(variance, VARIANCES, "variance")
         self.deltas, self.alpha = by_arm(delta, trial.arms, "delta"), significance(alpha)
         self.resamples, self.seed = whole(resamples, "resamples", least=2), seed_or_new(seed)
+        self.rule = rule_or_default(delta_rule)
+        self.multiples, doubts = self.rule._for_trial(trial)
+        self.shares: Estimator = lambda arm, _: arm.mean(
+            self.multiples(arm)
+        )  # what a delta of 1 adds
+        if self.rule.on == "missing":
+            self.shares = missing_share
+        self.donors, borrowing = donors_of(trial.arms, borrow_from)
+        self.choices, self.notes = (*events, *borrowing), (*trial.notes, *notes, *doubts)
+        self.arguments = ("after_event", after_event), ("borrow_from", borrow_from)
 
-    def run(self, method: Method) -> Result:
-        "The result under one assumption."
-        method.check(self.trial)
-        plan = Plan([method.estimator, missing_share], self.adjust)
-        analytic = self.variance in INFLUENCE_VARIANCES
-        arms = self.sample.arms(self.visit, self.variance if analytic else "paper")
-        with np.errstate(all="ignore"):  # whatever overflows is caught just below
-            estimate = plan.estimate(arms)
-            cov, resamples, failed = estimate.cov[0], 0, 0
-        require_finite(self.trial, arms, estimate.value, cov)
-        require_variation(self.trial, self.sample.outcome[0, self.visit], cov)
-        doubts = cautions(self.trial, arms)
-        if not analytic:
-            rng = np.random.default_rng(self.seed)
-            cov, resamples, failed = plan.resampled(
-                self.sample, self.visit, self.variance, self.resamples, rng
+    def resolve(self, method: Any) -> tuple[Method, list[str]]:
+        "The method that a name or a mapping stands for, if it applies; and notes on it."
+        missing, off = self.sample.missing[0, self.visit], ~self.sample.adherent[0, self.visit]
+        notes: list[str] = []
+        if isinstance(method, Mapping):
+            method, notes = mixture(method, self.trial.reason, missing & off)
+        chosen = method if isinstance(method, Method) else find_method(method)
+        chosen.check(self.trial)
+        if chosen.uses_retrieved and self.variance == "anchored":
+            raise DataError(
+                "RD learns about dropouts from the data, so there is no assumed shift for the "
+                "anchored variance to hold fixed. Use variance='corrected'."
             )
-        if failed:
-            doubts.append(
-                f"The model could not be fitted in {failed} of {resamples} resamples. They were "
-                "left out, so the standard errors may be too small. Prefer variance='corrected'."
-            )
-        for doubt in doubts:
-            warnings.warn(doubt, PMMWarning, stacklevel=3)
-        return Result(
-            trial=self.trial, visit=self.trial.visits[self.visit], scale=self.sample.scale,
-            alpha=self.alpha, notes=(*self.trial.notes, *self._remarks(method), *doubts),
-            method=method.name, heading=method.label, adjust=self.adjust, variance=self.variance,
-            assumption=method.assumption, model=self.model,
-            resamples=resamples, failed_resamples=failed,
-            seed=self.seed if self.variance == "bootstrap" else None,
-            _value=estimate.value[0], _cov=cov, _deltas=self.deltas,
-        )  # fmt: skip
+        notes += [f"{chosen.label}: {chosen.detail}"] * bool(chosen.detail)
+        return chosen, [*notes, *self._remarks(chosen, missing, off)]
 
-    def residual_sd(self) -> float:
-        "The outcome's SD at the visit, given the arm and covariates: a yardstick for deltas."
-        fits = [arm.mmrm.fit for arm in self.sample.arms(self.visit, "paper")]
-        variances = [fit.covariance[0, self.visit, self.visit] for fit in fits]
-        sd = np.sqrt(np.average(variances, weights=self.trial.arm_sizes))
-        return float(sd) if all(fit.ok[0] for fit in fits) else np.nan
-
-    def _remarks(self, method: Method) -> Iterator[str]:
-        seen, off = ~np.isnan(self.trial.values[:, self.visit]), ~self.trial.adherent[:, self.visit]
-        if (seen & off).any() and not method.needs_flag:
-            values = counted((seen & off).sum(), "value")
+    def _remarks(self, method: Method, missing: Array, off: Array) -> Iterator[str]:
+        modelled = off & ~np.isnan(self.sample.modelled[0, self.visit])
+        if modelled.any() and not method.needs_flag:
+            values = counted(modelled.sum(), "value")
             yield f"Methods other than RD model the {values} seen off treatment like any other."
-        if not seen.all() and not (off & ~seen).any():
+        if missing.any() and not (off & missing).any():
             yield (
                 "No missing value at this visit is a dropout's: each is a gap, or is flagged "
                 "adherent. So every method takes them as missing at random."
             )
 
-# %% ../../nbs/4_analysis/05_fit.ipynb #3ceaaefa
+# %% ../../nbs/4_analysis/05_fit.ipynb #53cffd45
+class Analysis(_Choices):
+    "A trial with the choices that do not depend on the method. They are those of `fit`."
+
+    def first_that_fits(self, plan: Plan) -> tuple[list[ArmParameters], Array, Array, list[str]]:
+        "The plan's arms, estimates and covariance, and why any structure was passed over."
+        failures: dict[str, list[str]] = {}
+        for sample in self.samples:
+            arms, value, cov = plan.moments(sample, self.visit, self.variance)
+            reasons = [f"With {' or '.join(names)}: {why}" for why, names in failures.items()]
+            try:
+                require_finite(self.trial, arms, value, cov)
+            except EstimationError as error:
+                if len(self.samples) == 1:
+                    raise
+                failures.setdefault(str(error), []).append(repr(sample.spec.structure))
+                continue
+            used = f"The covariance structure used was {sample.spec.structure!r}."
+            return arms, value[0], cov[0], [" ".join([used, *reasons])] * bool(failures)
+        reasons = [f"With {' or '.join(names)}: {why}" for why, names in failures.items()]
+        raise EstimationError(" ".join(["No covariance structure could be fitted.", *reasons]))
+
+    def run(self, method: Any) -> Result:
+        "The result under one assumption, or under one for each reason."
+        chosen, notes = self.resolve(method)
+        estimator = chosen.estimator if self.sample.unmodelled is None else with_unmodelled(chosen)
+        plan = Plan([estimator, self.shares], self.adjust, self.donors)
+        arms, value, cov, fallback = self.first_that_fits(plan)
+        sample, resampled = arms[0].sample, Resampled(cov, 0, 0)
+        require_variation(self.trial, sample.outcome[0, self.visit], cov)
+        if self.variance in RESAMPLING:
+            rng = np.random.default_rng(self.seed)
+            resampled = plan.resampled(sample, self.visit, self.variance, self.resamples, rng)
+        notes += [f"For {chosen.name.upper()}: {note}" for note in fallback]
+        return self.result(method, chosen, arms, value, resampled, notes)
+
+    def result(
+        self, asked: Any, method: Method, arms: list[ArmParameters], value: Array,
+        spread: Resampled, notes: list[str],
+    ) -> Result:  # fmt: skip
+        "Label the numbers, and warn of any reason to doubt them."
+        doubts, structure = cautions(self.trial, arms), arms[0].sample.spec.structure
+        if spread.failed:
+            doubts.append(
+                f"The model could not be fitted in {spread.failed} of {spread.resamples} resamples. "
+                "They were left out, so the standard errors may be too small. Prefer "
+                "variance='corrected'."
+            )
+        for doubt in doubts:
+            warnings.warn(doubt, PMMWarning, stacklevel=4)
+        unusual = self.model != model_or_default(None)
+        model = [model_text(self.model, structure, self.trial.covariates)] if unusual else []
+        return Result(
+            trial=self.trial, visit=self.trial.visits[self.visit], scale=self.sample.scale,
+            alpha=self.alpha, notes=(*self.notes, *notes, *doubts), method=method.name,
+            heading=method.label, adjust=self.adjust, variance=self.variance,
+            assumption=method.assumption, model=self.model, structure=structure,
+            delta_rule=self.rule, choices=(*model, *self.choices),
+            arguments=(("reasons", dict(asked) if method.detail else None), *self.arguments),
+            resamples=spread.resamples, failed_resamples=spread.failed,
+            seed=self.seed if self.variance == "bootstrap" else None,
+            _borrows=method.borrows, _value=value, _cov=spread.cov, _deltas=self.deltas,
+        )  # fmt: skip
+
+    def residual_sd(self) -> float:
+        "The outcome's SD at the visit, given the arm and covariates: a yardstick for deltas."
+        for sample in self.samples:
+            fits = [arm.mmrm.fit for arm in arms_at(sample, self.visit, "paper")]
+            if all(fit.ok[0] for fit in fits):
+                variances = [fit.covariance[0, self.visit, self.visit] for fit in fits]
+                return float(np.sqrt(np.average(variances, weights=self.trial.arm_sizes)))
+        return np.nan
+
+# %% ../../nbs/4_analysis/05_fit.ipynb #5540ac88
 def fit(
     trial: Trial,
-    method: str,
+    method: str | Mapping[Any, str],
     visit: Any = None,
     adjust: str = "unconditional",
     variance: str = "corrected",
@@ -116,23 +200,32 @@ def fit(
     alpha: float = 0.05,
     model: Model | None = None,
     *,
+    delta_rule: DeltaRule | None = None,
+    after_event: str | Mapping[Any, str] | None = None,
+    borrow_from: Any = None,
     resamples: int = 2000,
     seed: int | None = None,
 ) -> Result:
     """Estimate each arm's mean, and its difference from the reference, under one assumption.
 
-    method: "mar", "r2b", "j2r", "pw" or "rd", in any letter case.
+    method: "mar", "r2b", "j2r", "pw", "rd", "cr", "cir" or "lmcf", in any letter case; or a
+        mapping from each reason for stopping, or "default", to one of those.
     visit: the visit to analyse; by default the last.
     adjust: for covariates, "unconditional", "conditional" or "none".
-    variance: "corrected", "sandwich", "paper" (the article's), "jackknife" or "bootstrap".
+    variance: "corrected", "sandwich", "paper", "jackknife", "bootstrap" or "anchored".
     delta: what to add to each arm's missing values, as in {"Drug": 2.0}.
     scale: "change" or "value"; by default the change, if the trial has a baseline.
     alpha: intervals have the level 1 - alpha.
     model: a `Model`, for the working models' options.
+    delta_rule: a `DeltaRule`, to add the deltas to only some values, or in proportion to time.
+    after_event: for values seen off treatment, "keep" (the default), "set_aside" or
+        "unmodelled"; or a mapping from reasons.
+    borrow_from: the arm that dropouts come to resemble, or a mapping from arms to such arms.
     resamples, seed: for the bootstrap.
     """
     analysis = Analysis(
         trial, visit=visit, adjust=adjust, variance=variance, delta=delta, scale=scale,
-        alpha=alpha, model=model, resamples=resamples, seed=seed,
+        alpha=alpha, model=model, delta_rule=delta_rule, after_event=after_event,
+        borrow_from=borrow_from, resamples=resamples, seed=seed,
     )  # fmt: skip
-    return analysis.run(find_method(method))
+    return analysis.run(method)

@@ -120,17 +120,17 @@ class ArmMeans(Printable):
         lines = [self.trial.title, outcome_text(self.scale, self.visit), *how]
         return Page(name, lines, tables, self.notes)
 
-# %% ../../nbs/4_analysis/03_inference.ipynb #877f4031
+# %% ../../nbs/4_analysis/03_inference.ipynb #5f7a0bf7
 def outcome_text(scale: str, visit: Any) -> str:
     "What was analysed, in words."
     outcome = "Change from baseline" if scale == "change" else "Value"
     return f"{outcome} at {visit if isinstance(visit, str) else f'visit {visit}'}."
 
 
-def deltas_text(arms: tuple[Any, ...], deltas: Array) -> str:
+def deltas_text(arms: tuple[Any, ...], deltas: Array, values: str = "missing values") -> str:
     "The deltas that are not zero, in words."
     added = ", ".join(f"{arm} {delta:+g}" for arm, delta in zip(arms, deltas, strict=True) if delta)
-    return f"Added to missing values: {added}." if added else ""
+    return f"Added to {values}: {added}." if added else ""
 
 
 def shown(table: pd.DataFrame, alpha: float) -> pd.DataFrame:

@@ -5,54 +5,80 @@
 # %% auto #0
 __all__ = ['MMRMSummary', 'mmrm']
 
-# %% ../../nbs/4_analysis/08_mmrm.ipynb #e3d0a113
+# %% ../../nbs/4_analysis/08_mmrm.ipynb #14000e51
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from .diagnosis import require_finite
+from .fit import Analysis
+from .pipeline import Plan
 from ..core.mmrm import INFLUENCE_VARIANCES
-from ..core.parameters import Model, Sample
+from ..core.model import Model, model_text
 from ..data.errors import option
 from ..data.printing import Page, Printable
 from ..data.trial import Trial
+from ..estimators.mar import missing_at_random
 
-# %% ../../nbs/4_analysis/08_mmrm.ipynb #2aa2ef40
+# %% ../../nbs/4_analysis/08_mmrm.ipynb #4b77ecb7
 @dataclass(frozen=True, eq=False, repr=False)
 class MMRMSummary(Printable):
-    "The MMRM of each arm."
+    "The MMRM of each arm. A pooled model is listed as the arm 'pooled'."
 
     coefficients: pd.DataFrame  # estimate and se, by arm, visit and term
     covariance: pd.DataFrame  # by arm and visit, with a column for each visit
     log_likelihood: pd.Series  # by arm
+    structure: str  # of the covariance
     description: str
+    notes: tuple[str, ...]
 
     def _page(self) -> Page:
         tables = [self.coefficients, self.covariance, self.log_likelihood.to_frame()]
         text = [table.map("{:.6g}".format) for table in tables]
-        return Page("MMRM for each arm", [self.description], text)
+        return Page("Mixed model for repeated measures", [self.description], text, self.notes)
 
 
 def mmrm(
     trial: Trial, model: Model | None = None, scale: str | None = None, variance: str = "corrected"
 ) -> MMRMSummary:
-    "Fit the MMRM to each arm. `variance` is 'corrected', 'sandwich' or 'paper'."
-    sample = Sample.of(trial, scale, model)
+    "Fit the MMRM. `variance` is 'corrected', 'sandwich' or 'paper'."
     variance = option(variance, INFLUENCE_VARIANCES, "variance")
-    arms, visits = sample.arms(0, variance), list(trial.visits)
-    models = [arm.mmrm for arm in arms]
-    estimates = [fitted.coefficients(k, variance) for fitted in models for k in range(len(visits))]
-    numbers = np.hstack([np.vstack([e.value, e.se]) for e in estimates]).T
-    require_finite(trial, arms, numbers)
-    terms = ["intercept", *(label for c in trial.covariates for label in c.labels)]
-    levels, names = [list(trial.arms), visits, terms], ["arm", "visit", "term"]
-    by_term, by_visit = (pd.MultiIndex.from_product(levels[:n], names=names[:n]) for n in (3, 2))
-    log_likelihood = [-fitted.fit.deviance[0] / 2 for fitted in models]
+    given = Analysis(trial, model=model, scale=scale, variance=variance)
+    arms, _, _, notes = given.first_that_fits(Plan([missing_at_random], "none"))
+    spec, visits = arms[0].sample.spec, list(trial.visits)
+    models = dict(
+        zip(trial.arms if spec.by_arm else ["pooled"], (a.mmrm for a in arms), strict=False)
+    )
+    terms = ["intercept", *(f"arm[{arm}]" for arm in trial.arms[1:] if not spec.by_arm)]
+    main = [len(terms) + column for column in spec.main_columns]
+    terms += [label for covariate in trial.covariates for label in covariate.labels]
+    cells = [(v, k, c) for k, v in enumerate(visits) for c in range(len(terms)) if c not in main]
+    cells += [("all", 0, c) for c in main]
+    found = [
+        fitted.coefficient(k, c, variance, len(trial.subjects))
+        for fitted in models.values()
+        for _, k, c in cells
+    ]
+    names = ["arm", "visit", "term"]
+    by_term = [(arm, visit, terms[c]) for arm in models for visit, _, c in cells]
+    by_visit = pd.MultiIndex.from_product([list(models), visits], names=names[:2])
+    fits, text = (
+        [m.fit for m in models.values()],
+        model_text(given.model, spec.structure, trial.covariates),
+    )
     return MMRMSummary(
-        pd.DataFrame(numbers, by_term, ["estimate", "se"]),
-        pd.DataFrame(np.vstack([fitted.fit.covariance[0] for fitted in models]), by_visit, visits),
-        pd.Series(log_likelihood, pd.Index(trial.arms, name="arm"), name="log_likelihood"),
-        f"Scale: {sample.scale}. Fitted by {'REML' if sample.reml else 'ML'}, with an "
-        f"unstructured covariance. Variance: {variance}.",
+        pd.DataFrame(
+            [(e.value[0], e.se[0]) for e in found],
+            pd.MultiIndex.from_tuples(by_term, names=names),
+            ["estimate", "se"],
+        ),
+        pd.DataFrame(np.vstack([fit.covariance[0] for fit in fits]), by_visit, visits),
+        pd.Series(
+            [-fit.deviance[0] / 2 for fit in fits],
+            pd.Index(models, name="arm"),
+            name="log_likelihood",
+        ),
+        spec.structure,
+        f"{text} Scale: {given.sample.scale}. Variance: {variance}.",
+        tuple(notes),
     )

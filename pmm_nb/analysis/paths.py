@@ -5,38 +5,41 @@
 # %% auto #0
 __all__ = ['visits_on_treatment', 'dropout_paths']
 
-# %% ../../nbs/4_analysis/09_paths.ipynb #e468947e
+# %% ../../nbs/4_analysis/09_paths.ipynb #c8d269a7
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .diagnosis import require_finite
+from .fit import Analysis
 from .inference import compared_arm
 from .pipeline import Plan
-from ..core.parameters import Model, Sample
+from ..core.model import Model
+from ..core.parameters import arms_at
+from ..core.sample import Sample
 from ..data.columns import Array
 from ..data.errors import DataError, fold, locate, quoted
 from ..data.trial import Trial
 from ..estimators.catalogue import METHODS
 
-# %% ../../nbs/4_analysis/09_paths.ipynb #c307b7be
+# %% ../../nbs/4_analysis/09_paths.ipynb #08bee4de
 def _with_dropout(sample: Sample, number: int, path: Array, stays: int) -> Sample:
     "The trial with one more subject in an arm, who follows `path` for `stays` visits."
     sizes = [size + (i == number) for i, size in enumerate(sample.arm_sizes)]
-    rows, on = sample.arms(0, "paper")[number].rows, np.arange(len(path)) < stays
+    rows, on = arms_at(sample, 0, "paper")[number].rows, np.arange(len(path)) < stays
     subject = {
         "outcome": np.where(on, path, np.nan),
         "covariates": sample.covariates[0, :, rows].mean(axis=-1),
         "adherent": on,
+        "on_treatment": on,
         "weights": 1.0,
     }
     arrays: dict[str, Any] = {
         name: np.insert(getattr(sample, name), rows.stop, value, axis=-1)
         for name, value in subject.items()
     }
-    return replace(sample, arm_sizes=tuple(sizes), **arrays)
+    return replace(sample, arm_sizes=tuple(sizes), reasons=None, **arrays)
 
 
 def visits_on_treatment(trial: Trial, after: Any) -> int:
@@ -52,7 +55,7 @@ def visits_on_treatment(trial: Trial, after: Any) -> int:
         )
     return stays
 
-# %% ../../nbs/4_analysis/09_paths.ipynb #8151d022
+# %% ../../nbs/4_analysis/09_paths.ipynb #c11f8a68
 def dropout_paths(
     trial: Trial,
     arm: Any = None,
@@ -65,11 +68,12 @@ def dropout_paths(
     The dropout is last on treatment at the visit `after`: "baseline", or by default halfway.
     The means are not adjusted for covariates.
     """
-    sample, number = Sample.of(trial, scale, model), compared_arm(arm, trial.arms)
+    given = Analysis(trial, scale=scale, model=model, variance="paper")
+    fitted = given.first_that_fits(Plan([METHODS["mar"].estimator], "none"))[0]
+    sample, number = fitted[0].sample, compared_arm(arm, trial.arms)
     stays, n = visits_on_treatment(trial, after), trial.arm_sizes[number]
-    by_visit = [sample.arms(k, "paper") for k in range(len(trial.visits))]
+    by_visit = [arms_at(sample, k, "paper") for k in range(len(trial.visits))]
     means = np.array([[each.mar_mean.value[0] for each in arms] for arms in by_visit])
-    require_finite(trial, by_visit[-1], means)
     larger = _with_dropout(sample, number, means[:, number], stays)
     paths, skipped = {"arm": means[:, number], "reference": means[:, 0]}, {}
     for method in METHODS.values():
@@ -81,7 +85,7 @@ def dropout_paths(
         plan, path = Plan([method.estimator], "none"), means[:, number].copy()
         for k in range(stays, len(path)):
             with np.errstate(all="ignore"):
-                old, new = (plan.unadjusted(s.arms(k, "paper")).value for s in (sample, larger))
+                old, new = (plan.unadjusted(arms_at(s, k, "paper")).value for s in (sample, larger))
             path[k] = (n + 1) * new[0, number] - n * old[0, number]
         paths[method.name] = path
     table = pd.DataFrame(paths, pd.Index(trial.visits, name="visit"))

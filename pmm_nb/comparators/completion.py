@@ -5,14 +5,15 @@
 # %% auto #0
 __all__ = ['Completion']
 
-# %% ../../nbs/5_comparators/02_completion.ipynb #fc2a7fbc
+# %% ../../nbs/5_comparators/02_completion.ipynb #19ec3efa
 from dataclasses import dataclass
 
 import numpy as np
 
 from .draws import draw_missing
-from ..core.parameters import ArmParameters, Sample
+from ..core.parameters import ArmParameters, arms_at
 from ..core.regression import inverse_root, transpose
+from ..core.sample import Sample
 from ..data.columns import Array
 
 # %% ../../nbs/5_comparators/02_completion.ipynb #a368257a
@@ -24,7 +25,7 @@ def _adjusting(arm: ArmParameters) -> Array:
     root, _ = inverse_root(design @ transpose(design))
     return (transpose(root @ design) @ root[..., :1])[:, None]
 
-# %% ../../nbs/5_comparators/02_completion.ipynb #c750e1b7
+# %% ../../nbs/5_comparators/02_completion.ipynb #6cb82feb
 @dataclass(frozen=True)
 class Completion:
     "Draws completed copies of a batch of trials."
@@ -37,7 +38,7 @@ class Completion:
 
     def __call__(self, method: str) -> tuple[Array, list[int]]:
         "The outcomes, as (batch, imputations, visits, subjects), and which visits those are."
-        arms = self.sample.arms(self.visit, "paper")
+        arms = arms_at(self.sample, self.visit, "paper")
         if method in ("pw", "rd"):
             parts = self._washed_out(arms) if method == "pw" else map(self._retrieved, arms)
             visits, drawn = [self.visit], np.concatenate(list(parts), axis=-1)[:, :, None]
@@ -85,7 +86,7 @@ class Completion:
         return parts
 
     def _retrieved(self, arm: ArmParameters) -> Array:
-        chosen, at = self.sample.retrieved_columns, np.s_[self.visit : self.visit + 1]
+        chosen, at = self.sample.spec.retrieved_columns, np.s_[self.visit : self.visit + 1]
         columns = np.s_[:] if chosen is None else np.array(chosen, dtype=int)
         off = self._draw(arm.rows, arm.retrieved.members, at, columns)[:, :, 0]
         adherent = arm.adherent.members

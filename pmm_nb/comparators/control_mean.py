@@ -5,20 +5,21 @@
 # %% auto #0
 __all__ = ['control_based_mean', 'mehrotra']
 
-# %% ../../nbs/5_comparators/06_mehrotra.ipynb #a3b4ef2f
+# %% ../../nbs/5_comparators/06_mehrotra.ipynb #84afd85c
 from typing import Any
 
 from ..analysis.fit import Analysis
 from ..analysis.result import Result
 from ..core.estimate import Estimate
 from ..core.parameters import ArmParameters
+from ..data.errors import DataError
 from ..data.trial import Trial
 from ..estimators.catalogue import Method
 
-# %% ../../nbs/5_comparators/06_mehrotra.ipynb #55a11e97
+# %% ../../nbs/5_comparators/06_mehrotra.ipynb #19d76139
 def control_based_mean(arm: ArmParameters, reference: ArmParameters) -> Estimate:
     "Mean of an arm's completers, mixed with the reference arm's mean for its dropouts."
-    if arm.is_reference:
+    if arm.same_as(reference):
         return arm.mar_mean
     completers = arm.mar_mean_among(~arm.dropouts)
     return (1 - arm.dropout_share) * completers + arm.dropout_share * reference.mar_mean
@@ -27,5 +28,9 @@ def control_based_mean(arm: ArmParameters, reference: ArmParameters) -> Estimate
 def mehrotra(trial: Trial, **options: Any) -> Result:
     "Mehrotra's control-based mean. The `options` are those of `fit`."
     assumption = "the treated dropouts' mean is the reference arm's."
-    method = Method("cbm", "Mehrotra's control-based mean", control_based_mean, assumption)
+    method = Method(
+        "cbm", "Mehrotra's control-based mean", control_based_mean, assumption, borrows=True
+    )
+    if options.get("after_event") is not None:
+        raise DataError("Mehrotra's estimator takes no after_event=. Use pmm.fit.")
     return Analysis(trial, **options).run(method)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Imputed', 'multiple_imputation']
 
-# %% ../../nbs/5_comparators/04_imputation.ipynb #e3a90ecf
+# %% ../../nbs/5_comparators/04_imputation.ipynb #74525ddc
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -19,7 +19,9 @@ from ..analysis.fit import Analysis
 from ..analysis.inference import ArmMeans, deltas_text
 from ..analysis.pipeline import Plan
 from .rubin import Imputation, Pooled
-from ..core.parameters import Model, Sample
+from ..core.model import Model, require_default_mmrm
+from ..core.parameters import arms_at
+from ..core.sample import Sample
 from ..data.columns import Array
 from ..data.errors import PMMWarning, whole
 from ..data.trial import Trial
@@ -82,7 +84,7 @@ class Imputed(ArmMeans):
             deltas_text(self.trial.arms, how.deltas),
         ]
 
-# %% ../../nbs/5_comparators/04_imputation.ipynb #21c47256
+# %% ../../nbs/5_comparators/04_imputation.ipynb #0a111ff8
 def multiple_imputation(
     trial: Trial,
     method: str,
@@ -100,8 +102,9 @@ def multiple_imputation(
     given = Analysis(
         trial, visit=visit, delta=delta, scale=scale, alpha=alpha, model=model, seed=seed
     )
-    chosen, arms = find_method(method), given.sample.arms(given.visit, "paper")
+    chosen, arms = find_method(method), arms_at(given.sample, given.visit, "paper")
     chosen.check(trial)
+    require_default_mmrm(given.model, "Multiple imputation")
     require_finite(trial, arms, Plan([chosen.estimator], "none").estimate(arms).value)
     counts = whole(imputations, "imputations", least=2), whole(burn_in, "burn_in")
     imputation = Imputation(chosen.name, given.visit, given.deltas, *counts)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['zhang_moments', 'ZhangResult', 'zhang']
 
-# %% ../../nbs/5_comparators/05_zhang.ipynb #fd20441c
+# %% ../../nbs/5_comparators/05_zhang.ipynb #47130b6c
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,31 +16,32 @@ from ..analysis.fit import Analysis
 from ..analysis.inference import ArmMeans
 from ..core.estimate import stack
 from ..core.mmrm import fit_mmrm
-from ..core.parameters import Model, Sample
+from ..core.model import Model, require_default_mmrm
+from ..core.parameters import arms_at
 from ..core.regression import transpose
+from ..core.sample import Sample
 from ..data.columns import Array
 from ..data.trial import Trial
 from ..estimators.catalogue import METHODS
 
-# %% ../../nbs/5_comparators/05_zhang.ipynb #250aaf0c
+# %% ../../nbs/5_comparators/05_zhang.ipynb #41be1d97
 def zhang_moments(sample: Sample, visit: int) -> tuple[Array, Array]:
     "The arms' mean changes in a batch of trials, and their covariance."
     batch, arms = len(sample.outcome), len(sample.arm_sizes)
-    treated = np.tile(np.eye(arms)[1:].repeat(sample.arm_sizes, axis=1), (batch, 1, 1))
-    columns = np.concatenate([treated, sample.covariates], axis=1)
-    model = fit_mmrm(sample.outcome, columns, sample.weights, sample.reml)
+    columns = np.concatenate([sample.arm_indicators[:, 1:], sample.covariates], axis=1)
+    model = fit_mmrm(sample.outcome, columns, sample.weights, sample.spec.reml)
 
     points = np.zeros((batch, arms, 1 + columns.shape[1]))  # in the model's centred columns
     points[..., 0] = 1
     points[..., 1:arms] = np.eye(arms)[:, 1:] - model.covariate_centre[:, None, : arms - 1]
     mar = (points * model.fit.coefficients[:, None, visit]).sum(axis=-1)
     mar = np.where(model.fit.ok[:, None], mar + model.outcome_centre[:, visit, None], np.nan)
-    share = stack([arm.dropout_share for arm in sample.arms(visit, "paper")])
+    share = stack([arm.dropout_share for arm in arms_at(sample, visit, "paper")])
     points *= 1 - share.value[..., None]
     cov = points @ model.fit.model_covariance(visit) @ transpose(points)
     return (1 - share.value) * mar, cov + mar[:, :, None] * share.cov * mar[:, None]
 
-# %% ../../nbs/5_comparators/05_zhang.ipynb #4fb5d7fa
+# %% ../../nbs/5_comparators/05_zhang.ipynb #848e5ce4
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class ZhangResult(ArmMeans):
     "The arms' means by Zhang's estimator."
@@ -61,9 +62,10 @@ def zhang(
     "Zhang's direct estimate of return to baseline, as a change from baseline."
     given = Analysis(trial, visit=visit, alpha=alpha, model=model)
     METHODS["r2b"].check(trial)
+    require_default_mmrm(given.model, "Zhang's estimator")
     value, cov = zhang_moments(given.sample, given.visit)
     if not np.isfinite(cov).all():  # what stops the pooled model stops some arm's own
-        arms = given.sample.arms(given.visit, "paper")
+        arms = arms_at(given.sample, given.visit, "paper")
         require_finite(trial, arms, cov, *(arm.mar_mean.value for arm in arms))
     return ZhangResult(
         trial=trial, visit=trial.visits[given.visit], scale="change", alpha=given.alpha,

@@ -5,19 +5,19 @@
 # %% auto #0
 __all__ = ['IMPUTED', 'Pooled', 'pool', 'Imputation']
 
-# %% ../../nbs/5_comparators/03_rubin.ipynb #bbaa6365
+# %% ../../nbs/5_comparators/03_rubin.ipynb #f34ca713
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from .completion import Completion
-from ..core.parameters import Sample
 from ..core.regression import inverse_root, transpose
+from ..core.sample import Sample
 from ..data.columns import Array
 from ..data.errors import DataError, listing
 
-# %% ../../nbs/5_comparators/03_rubin.ipynb #a3f3b7b6
+# %% ../../nbs/5_comparators/03_rubin.ipynb #c88909b8
 @dataclass(frozen=True, eq=False)
 class Pooled:
     "The arms' means in a batch of trials, pooled over imputations."
@@ -43,7 +43,7 @@ class Pooled:
 def pool(sample: Sample, completed: Iterator[Array]) -> Pooled:
     "Rubin's rules for `completed` outcomes, which come as arrays of (batch, some, subjects)."
     arms, covariates = len(sample.arm_sizes), sample.covariates
-    indicators = np.tile(np.eye(arms).repeat(sample.arm_sizes, axis=1), (len(covariates), 1, 1))
+    indicators = sample.arm_indicators
     design = np.concatenate([indicators, covariates - covariates.mean(-1, keepdims=True)], axis=1)
     root, _ = inverse_root(design @ transpose(design))
     basis, df = root @ design, design.shape[2] - design.shape[1]

@@ -68,7 +68,7 @@ def duplication(visits: int) -> Array:
     matrix.setflags(write=False)
     return matrix.reshape(visits * visits, -1)
 
-# %% ../../nbs/2_core/04_likelihood.ipynb #0ace2797
+# %% ../../nbs/2_core/04_likelihood.ipynb #53ac557f
 def whitening(sigma: Array, seen: Array) -> tuple[Array, Array]:
     "Each pattern's W, padded with zeros, and whether `sigma` is positive definite."
     both = seen[:, :, None] & seen[:, None]
@@ -79,7 +79,9 @@ def whitening(sigma: Array, seen: Array) -> tuple[Array, Array]:
 class Likelihood:
     "The deviance at `sigma` (batch, visits, visits), with the coefficients at their best."
 
-    def __init__(self, patterns: Patterns, sigma: Array, reml: bool) -> None:
+    def __init__(
+        self, patterns: Patterns, sigma: Array, reml: bool, basis: Array | None = None
+    ) -> None:
         batch, visits, _ = sigma.shape
         p, sums, seen = patterns.sums.shape[-1] - visits, patterns.sums, patterns.seen
         self.sigma, self.reml, self.count = sigma, reml, sums[..., 0, 0]
@@ -88,9 +90,10 @@ class Likelihood:
         self.whiten, definite = whitening(sigma, seen)
         self.precision = transpose(self.whiten) @ self.whiten
 
-        m_root, full_rank = inverse_root(kron_sum(self.precision, self.xx), tolerance=1e-13)
-        self.ok = definite & full_rank
-        self.v = transpose(m_root) @ m_root
+        m, self.basis = kron_sum(self.precision, self.xx), basis
+        m_root, full_rank = inverse_root(m if basis is None else basis.T @ m @ basis, 1e-13)
+        half = m_root if basis is None else m_root @ basis.T
+        self.v, self.ok = transpose(half) @ half, definite & full_rank
         target = (self.precision @ yx).sum(axis=1).reshape(batch, -1, 1)
         self.coefficients = (self.v @ target).reshape(batch, visits, p)
 
@@ -99,13 +102,13 @@ class Likelihood:
         self.rr = sums[..., p:, p:] - b @ transpose(yx) - self.rx @ transpose(b)
         self.values = self.count @ seen.sum(axis=1)
         self.deviance = (
-            (self.values - reml * visits * p) * np.log(2 * np.pi)
+            (self.values - reml * m_root.shape[-1]) * np.log(2 * np.pi)
             - 2 * np.einsum("bs,bsk->b", self.count, np.log(diagonal(self.whiten) + ~seen))
             + np.einsum("bskl,bskl->b", self.precision, self.rr)
             - 2 * reml * np.log(diagonal(m_root)).sum(axis=1)
         )
 
-# %% ../../nbs/2_core/04_likelihood.ipynb #e3ffd76a
+# %% ../../nbs/2_core/04_likelihood.ipynb #a8c80999
 def block_traces(blocks: Array, matrices: Array) -> Array:
     "For each matrix A of (batch, patterns, p, p), the matrix of tr(blocks[k, l] @ A')."
     batch, patterns, p, _ = matrices.shape
@@ -117,18 +120,19 @@ def block_traces(blocks: Array, matrices: Array) -> Array:
 class Derivatives:
     "The derivatives of a deviance with respect to the free elements of Sigma."
 
-    def __init__(self, at: Likelihood) -> None:
+    def __init__(self, at: Likelihood, free: Array | None = None) -> None:
         self.at, precision = at, at.precision
         batch, visits, _ = at.coefficients.shape
-        self.free = free = duplication(visits)
+        self.free = free = duplication(visits) if free is None else free  # d Sigma / d theta
         self.weighted = at.count[..., None, None] * precision
         q = precision @ (at.rr + block_traces(at.v, at.xx) if at.reml else at.rr) @ precision
-        self.gradient = (self.weighted - q).sum(axis=1).reshape(batch, -1) @ free
+        self.slope = (self.weighted - q).sum(axis=1).reshape(batch, 1, -1)  # in every element
+        self.gradient = (self.slope @ free)[:, 0]
         self.u = kron_sum(precision, transpose(precision @ at.rx)) @ free
-        self.hessian = free.T @ kron_sum(precision, 2 * q - self.weighted) @ free
+        self.hessian = transpose(free) @ kron_sum(precision, 2 * q - self.weighted) @ free
         self.hessian -= 2 * transpose(self.u) @ at.v @ self.u
         if at.reml:
-            flat = (batch, free.shape[1], -1)
+            flat = (batch, free.shape[-1], -1)
             self.hessian -= self.vm.reshape(flat) @ transpose(transpose(self.vm).reshape(flat))
 
     @cached_property
@@ -143,7 +147,7 @@ class Derivatives:
     @cached_property
     def expected(self) -> Array:
         "The expected second derivative, to leading order."
-        return self.free.T @ kron_sum(self.at.precision, self.weighted) @ self.free
+        return transpose(self.free) @ kron_sum(self.at.precision, self.weighted) @ self.free
 
     @cached_property
     def inverse(self) -> tuple[Array, Array]:

@@ -13,7 +13,7 @@ import numpy as np
 from .regression import Regressions, diagonal, least_squares, transpose
 from ..data.columns import Array
 
-# %% ../../nbs/2_core/03_monotone.ipynb #089dde65
+# %% ../../nbs/2_core/03_monotone.ipynb #e224c96c
 @dataclass(frozen=True, eq=False)
 class MonotoneFit:
     "A batch of MMRMs, each held as one regression for each visit."
@@ -23,6 +23,7 @@ class MonotoneFit:
     coefficients: Array  # B: (batch, visits, 1 + covariates)
     variances: Array  # of each visit given the past: (batch, visits)
     divisors: Array  # of the sums of squares that gave them
+    weights: Array
     reml: bool
     ok: Array
 
@@ -44,14 +45,25 @@ class MonotoneFit:
         roots, shares = self.regressions.roots[..., :p, :p], self.carry[:, visit] ** 2
         return np.einsum("bk,bkij->bij", shares * self.variances, transpose(roots) @ roots)
 
-    def influence(self, visit: int, at: Array, variance: str) -> Array:
-        "Each subject's influence on `coefficients[visit] @ at`."
-        if variance != "paper":
-            at = np.concatenate([at, (self.coefficients[:, :-1] @ at[..., None])[..., 0]], axis=1)
-        points = self.carry[:, visit, :, None] * at[:, None]
-        return self.regressions.influence(points, variance == "corrected")
+    def influence(self, on_b: Array, variance: str, on_sigma: Array | None = None) -> Array:
+        "Each subject's influence on the sum of `on_b * B`, plus that of `on_sigma * Sigma`."
+        back, corrected = transpose(self.carry), variance == "corrected"
+        on_gamma = back @ on_b
+        if variance == "paper":
+            return self.regressions.influence(on_gamma)
+        on_phi = on_gamma @ transpose(self.coefficients)
+        if on_sigma is not None:
+            on_phi += 2 * back @ on_sigma @ self.covariance
+        points = np.concatenate([on_gamma, on_phi[..., :-1]], axis=-1)
+        total = self.regressions.influence(points, corrected)
+        if on_sigma is not None:
+            root = np.sqrt(self.weights)
+            squares = self.regressions.residuals**2 / np.where(root > 0, root, 1)
+            on_variances = diagonal(back @ on_sigma @ self.carry) / self.divisors
+            total += (on_variances[:, None] @ (squares - root * self.variances[..., None]))[:, 0]
+        return total
 
-# %% ../../nbs/2_core/03_monotone.ipynb #d3009a94
+# %% ../../nbs/2_core/03_monotone.ipynb #a952f42e
 def fit_monotone(
     design: Array,  # (batch, 1 + covariates, subjects)
     outcome: Array,  # (batch, visits, subjects), zero where missing
@@ -71,4 +83,4 @@ def fit_monotone(
     noisy = squares > 1e-10 * np.einsum("bkj,bkj,bkj->bk", outcome, outcome, weights)
     ok = fits.ok & (allow_exact | noisy.all(axis=1))
     divisors = np.maximum(weights.sum(axis=-1) - p * reml, 1)
-    return MonotoneFit(fits, carry, coefficients, squares / divisors, divisors, reml, ok)
+    return MonotoneFit(fits, carry, coefficients, squares / divisors, divisors, weights, reml, ok)

@@ -124,7 +124,7 @@ def _visits(sieve: Sieve, listed: list[Any] | None) -> tuple[pd.Series, list[Any
         )
     return labels, times["label"].tolist()
 
-# %% ../../nbs/1_data/17_adam_subjects.ipynb #c7eaa5f7
+# %% ../../nbs/1_data/17_adam_subjects.ipynb #1010ed24
 def adam_table(bds: pd.DataFrame, adsl: pd.DataFrame | None, given: dict[str, Any]) -> Adam:
     "The analysis records of every subject. `given` holds the arguments of `Trial.from_adam`."
     sieve = Sieve(by_subject(bds, "USUBJID")[0])
@@ -137,6 +137,8 @@ def adam_table(bds: pd.DataFrame, adsl: pd.DataFrame | None, given: dict[str, An
     facts |= {} if baseline.isna().all() else {"BASE": baseline}
     names = [name for name in given["covariates"] if fold(name) != "base" or "BASE" not in facts]
     facts |= {name: subjects.fact(name, "covariate") for name in names}
+    if given["reason"] is not None:
+        facts[given["reason"]] = subjects.fact(given["reason"], "reason")
     included = _population(subjects, arms, given["population"], sieve)
     if adsl is None and (unlisted := ~everyone.isin(subjects.index)).any():
         absent = whose(everyone.to_series(), unlisted)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['given_scale', 'subject_roles', 'assemble']
 
-# %% ../../nbs/1_data/15_assembly.ipynb #481499fe
+# %% ../../nbs/1_data/15_assembly.ipynb #3a1e701b
 import re
 import warnings
 from collections.abc import Hashable
@@ -20,11 +20,12 @@ from .columns import MISSING_NUMBER, Array, coded, numbers, several, whose
 from .covariates import Covariate, covariate_fault, read_covariate, with_means
 from .errors import DataError, PMMWarning, counted, fold, listing, locate, option, quoted
 from .limits import within_limit
-from .patterns import pattern_a
+from .patterns import on_treatment, pattern_a
+from .reasons import read_reasons
 from .tables import Records
 from .visits import is_time_zero
 
-# %% ../../nbs/1_data/15_assembly.ipynb #709f4d05
+# %% ../../nbs/1_data/15_assembly.ipynb #11a3d617
 def given_scale(value: Any, change: Any, baseline: Any, plural: str = "") -> str:
     "Which of the two scales the caller gave."
     if (value is None) == (change is None):
@@ -37,11 +38,13 @@ def given_scale(value: Any, change: Any, baseline: Any, plural: str = "") -> str
     return "value" if change is None else "change"
 
 
-def subject_roles(arm: Any, baseline: Any, covariates: Any) -> dict[Any, str]:
+def subject_roles(arm: Any, baseline: Any, covariates: Any, reason: Any = None) -> dict[Any, str]:
     "The subject-level columns, each with the name that messages give it."
-    if not all(isinstance(name, Hashable) for name in (arm, baseline, *several(covariates))):
+    if not all(
+        isinstance(name, Hashable) for name in (arm, baseline, reason, *several(covariates))
+    ):
         raise DataError(
-            "Give arm= and baseline= one column name each, and covariates= a list of names."
+            "Give arm=, baseline= and reason= one column name each, and covariates= a list of names."
         )
     others = [
         name for name in several(covariates) if baseline is None or fold(name) != fold(baseline)
@@ -49,7 +52,12 @@ def subject_roles(arm: Any, baseline: Any, covariates: Any) -> dict[Any, str]:
     if fold(arm) in map(fold, [*others, *several(baseline)]):
         raise DataError(f"Column {arm!r} holds the arm, so it cannot be a covariate. Leave it out.")
     roles = {arm: "arm column"} | ({} if baseline is None else {baseline: "baseline"})
-    return roles | dict.fromkeys(others, "covariate")
+    roles |= dict.fromkeys(others, "covariate")
+    if reason is not None and fold(reason) in map(fold, roles):
+        raise DataError(
+            f"Column {reason!r} is given as the reason for stopping, and in another role."
+        )
+    return roles | ({} if reason is None else {reason: "reason"})
 
 # %% ../../nbs/1_data/15_assembly.ipynb #88c18d64
 def _without_baseline_visit(records: Records, baseline: Array, scale: str) -> Records:
@@ -69,9 +77,9 @@ def _without_baseline_visit(records: Records, baseline: Array, scale: str) -> Re
         )
     return records
 
-# %% ../../nbs/1_data/15_assembly.ipynb #7a297c7e
+# %% ../../nbs/1_data/15_assembly.ipynb #f9b7decb
 def _read_covariates(records: Records, given: dict[str, Any]) -> list[Covariate]:
-    names = [name for name in records.facts if name != given["arm"]]
+    names = [name for name in records.facts if name not in (given["arm"], given["reason"])]
     factors = [
         names[locate(name, names, "covariate in factors=")] for name in several(given["factors"])
     ]
@@ -113,7 +121,7 @@ def _complete(records: Records, given: dict[str, Any]) -> tuple[Records, list[Co
             )
     return records, [with_means(covariate) for covariate in covariates]
 
-# %% ../../nbs/1_data/15_assembly.ipynb #cd0313d9
+# %% ../../nbs/1_data/15_assembly.ipynb #01576ea5
 def _arms(entries: pd.Series, reference: Any) -> tuple[Array, list[Any]]:
     "Each subject's arm as a position among the labels, and those labels."
     if entries.hasnans:
@@ -148,6 +156,7 @@ def assemble(records: Records, scale: str, given: dict[str, Any]) -> dict[str, A
         values = records.outcome + start[:, None] * (scale == "change")
         changes = records.outcome - start[:, None] * (scale == "value")
     adherent, suspect = pattern_a(~np.isnan(values), records.flags), doubts(records, start, scale)
+    reason = None if given["reason"] is None else read_reasons(records.facts[given["reason"]])
     for doubt in suspect:
         warnings.warn(doubt, PMMWarning, stacklevel=4)
     return {
@@ -158,6 +167,8 @@ def assemble(records: Records, scale: str, given: dict[str, Any]) -> dict[str, A
         "values": values[order],
         "changes": None if changes is None else changes[order],
         "adherent": adherent[order],
+        "on_treatment": on_treatment(~np.isnan(values), records.flags)[order],
+        "reason": None if reason is None else replace(reason, values=reason.values[order]),
         "has_flag": records.flags is not None,
         "covariates": tuple(replace(c, values=c.values[order]) for c in covariates),
         "notes": (*records.notes, *remarks(records, adherent), *suspect),

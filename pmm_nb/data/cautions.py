@@ -86,7 +86,7 @@ def doubts(records: Records, baseline: Array | None, scale: str) -> list[str]:
         found += _inverted_flag(records.flags)
     return found
 
-# %% ../../nbs/1_data/14_cautions.ipynb #446da130
+# %% ../../nbs/1_data/14_cautions.ipynb #749ba1b4
 def remarks(records: Records, adherent: Array) -> list[str]:
     "Readings that the user should know of."
     notes = [
@@ -100,6 +100,7 @@ def remarks(records: Records, adherent: Array) -> list[str]:
             where = [records.visits[k] for k in np.flatnonzero(unflagged.any(axis=0))]
             notes.append(
                 f"An analysis at {listing(where)} counts {counted(unflagged.sum(), 'value')} as "
-                "seen off treatment, since there is no flag and no later one says adherent."
+                "seen off treatment, since there is no flag and no later one says adherent. "
+                "For the time of stopping, such values count as on treatment until a flag says not."
             )
     return notes

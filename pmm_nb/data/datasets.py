@@ -14,7 +14,8 @@ import pandas as pd
 from .errors import DataError
 from .trial import Trial
 
-# %% ../../nbs/1_data/19_datasets.ipynb #d1e369b5
+# %% ../../nbs/1_data/19_datasets.ipynb #451ed038
+_REASONS = ["Lack of efficacy", "Adverse event", "Relocated"]
 _VISITS = ["Week 4", "Week 13", "Week 26"]
 
 
@@ -38,6 +39,8 @@ def _simulated_arm(
     observed = adherent.copy()
     observed[rng.choice(stopped, retrieved, replace=False), -1] = True
     observed[rng.choice(stayed, lost_samples, replace=False), -1] = False
+    reason = np.full(n, None)  # those who were doing worst leave for lack of efficacy
+    reason[stopped] = np.array(_REASONS)[3 * np.arange(len(stopped)) // len(stopped)]
     return pd.DataFrame(
         {
             "arm": arm,
@@ -45,10 +48,11 @@ def _simulated_arm(
             "visit": _VISITS * n,
             "hba1c": np.where(observed, baseline[:, None] + change, np.nan).round(1).ravel(),
             "adherent": adherent.ravel(),
+            "reason": reason.repeat(3),
         }
     )
 
-# %% ../../nbs/1_data/19_datasets.ipynb #d2c485ab
+# %% ../../nbs/1_data/19_datasets.ipynb #48482cf4
 def _simulated_table(seed: int, arms: dict[str, tuple[Sequence[int], float]]) -> pd.DataFrame:
     rng = np.random.default_rng(seed)
     table = pd.concat([_simulated_arm(rng, arm, *arms[arm]) for arm in arms], ignore_index=True)
@@ -59,7 +63,7 @@ def _simulated_table(seed: int, arms: dict[str, tuple[Sequence[int], float]]) ->
 def _simulated_trial(table: pd.DataFrame, title: str) -> Trial:
     return Trial.from_long(
         table, subject="subject", arm="arm", visit="visit", reference="Placebo",
-        value="hba1c", baseline="baseline", adherent="adherent", title=title,
+        value="hba1c", baseline="baseline", adherent="adherent", reason="reason", title=title,
     )  # fmt: skip
 
 

@@ -54,7 +54,7 @@ def by_subject(data: pd.DataFrame, subject: Any) -> tuple[pd.DataFrame, Array, l
         )
     return data.set_axis(pd.Index(identifiers), axis=0), codes, notes
 
-# %% ../../nbs/1_data/13_tables.ipynb #16b7b4bd
+# %% ../../nbs/1_data/13_tables.ipynb #ddb521d7
 def subject_fact(entries: pd.Series, subjects: Array, role: str) -> pd.Series:
     "The one entry that each subject has in a column. It is missing if all of theirs are."
     codes, _ = pd.factorize(entries)
@@ -66,7 +66,7 @@ def subject_fact(entries: pd.Series, subjects: Array, role: str) -> pd.Series:
         fault = "puts a subject in two arms" if role == "arm column" else "changes within a subject"
         raise DataError(
             f"The {role} {entries.name!r} {fault}, for {whose(entries, differs)}. Give each "
-            "subject their one value at randomisation, and check that no two share an identifier."
+            "subject one value, and check that no two share an identifier."
         )
     return entries.iloc[row]
 

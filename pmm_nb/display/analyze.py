@@ -5,10 +5,11 @@
 # %% auto #0
 __all__ = ['add_flags', 'in_flags', 'analyze']
 
-# %% ../../nbs/7_display/30_analyze.ipynb #08ef9149
+# %% ../../nbs/7_display/30_analyze.ipynb #de132690
 import csv
 import json
 import re
+import shlex
 import sys
 from argparse import ArgumentParser, Namespace
 from dataclasses import replace
@@ -17,17 +18,20 @@ from typing import Any
 import pandas as pd
 
 from ..analysis.compare import compare
+from ..analysis.deltas import DeltaRule
 from ..analysis.pipeline import VARIANCES
 from ..core.adjustment import ADJUSTMENTS
-from ..core.parameters import Model
+from ..core.model import Model
+from ..core.restricted import STRUCTURES
 from ..data.errors import DataError, listing
 from ..data.files import read
 from ..data.trial import Trial, is_adam
 from .findings import Findings
 from ..estimators.catalogue import METHODS
 
-# %% ../../nbs/7_display/30_analyze.ipynb #a3e06c9a
+# %% ../../nbs/7_display/30_analyze.ipynb #f931acbe
 _MANY: dict[str, Any] = {"nargs": "+", "action": "extend"}
+_SWITCH: dict[str, Any] = {"action": "store_true"}
 _NUMBER: dict[str, Any] = {"type": float, "metavar": "X"}
 _FLAGS: dict[str, list[tuple[str, str, dict[str, Any]]]] = {
     "the trial": [
@@ -47,6 +51,7 @@ _FLAGS: dict[str, list[tuple[str, str, dict[str, Any]]]] = {
             "the flag for being on treatment; in a wide table, one or one per visit",
             _MANY,
         ),
+        ("reason", "each subject's reason for stopping", {}),
         ("visits", "the visits, first to last", _MANY | {"metavar": "VISIT"}),
         ("missing-covariates", "by default an error", {"choices": ["error", "drop", "mean"]}),
         ("title", "the trial's name", {"metavar": "TEXT"}),
@@ -57,6 +62,10 @@ _FLAGS: dict[str, list[tuple[str, str, dict[str, Any]]]] = {
         ("population", "the flag of the subjects to analyse", {}),
         ("analysis-flag", "the flag of the records to analyse (ANL01FL), or none", {}),
     ],
+}
+
+# %% ../../nbs/7_display/30_analyze.ipynb #7a11bfe2
+_FLAGS |= {
     "the file": [
         ("sheet", "of a workbook that has several", {"metavar": "NAME"}),
         ("encoding", "such as cp1251", {"metavar": "NAME"}),
@@ -64,7 +73,11 @@ _FLAGS: dict[str, list[tuple[str, str, dict[str, Any]]]] = {
         ("decimal", "a point or a comma", {"metavar": "MARK"}),
     ],
     "the analysis": [
-        ("method", f"any of {', '.join(METHODS)} (all that apply)", _MANY | {"metavar": "METHOD"}),
+        (
+            "method",
+            f"any of {', '.join(METHODS)} (all that apply); or REASON=METHOD",
+            _MANY | {"metavar": "METHOD"},
+        ),
         ("at-visit", "the visit to analyse (the last)", {"metavar": "VISIT"}),
         ("adjust", "for covariates (unconditional)", {"choices": ADJUSTMENTS}),
         ("variance", "(corrected)", {"choices": VARIANCES}),
@@ -73,9 +86,28 @@ _FLAGS: dict[str, list[tuple[str, str, dict[str, Any]]]] = {
         ("alpha", "(0.05)", _NUMBER),
         ("margin", "for the tipping points (0)", _NUMBER),
         ("better", "(the estimates' side of the margin)", {"choices": ["lower", "higher"]}),
-        ("retrieved-covariates", "for the retrieved dropouts' regression (all)", {"nargs": "*"}),
+        ("delta-on", "(missing)", {"choices": ["missing", "dropouts"]}),
+        ("delta-reasons", "each reason's multiple of the delta", _MANY | {"metavar": "REASON=X"}),
+        ("delta-per-visit", "add the delta once for each visit since stopping", _SWITCH),
+        (
+            "after-event",
+            "keep, set_aside or unmodelled; or REASON=CHOICE",
+            _MANY | {"metavar": "X"},
+        ),
+        ("borrow-from", "the arm that dropouts resemble; or ARM=ARM", _MANY | {"metavar": "ARM"}),
         ("resamples", "for the bootstrap (2000)", {"type": int, "metavar": "N"}),
         ("seed", "for the bootstrap", {"type": int, "metavar": "N"}),
+    ],
+    "the model": [
+        ("pooled", "one MMRM for all arms", _SWITCH),
+        (
+            "covariance",
+            f"{', '.join(STRUCTURES)}; or several to try (us)",
+            _MANY | {"metavar": "X"},
+        ),
+        ("main-effects", "covariates with one slope for all visits", _MANY),
+        ("retrieved-covariates", "for the retrieved dropouts' regression (all)", {"nargs": "*"}),
+        ("ml", "maximum likelihood, in place of REML", _SWITCH),
     ],
     "the output": [
         ("format", "(table)", {"choices": ["table", "csv", "json"], "default": "table"}),
@@ -95,13 +127,19 @@ def add_flags(parser: ArgumentParser) -> None:
         group = parser.add_argument_group(title)
         for name, text, more in flags:
             kind = {"type": str.lower} if "choices" in more else {"metavar": "COLUMN"}
-            group.add_argument(f"--{name}", help=text, **(kind | more))
+            group.add_argument(f"--{name}", help=text, **(more if more is _SWITCH else kind | more))
+
+
+def _model_flags(call: re.Match[str]) -> str:
+    values = " ".join(shlex.quote(value.strip("'")) for value in call[2].split(", "))
+    return "--pooled " * ("by_arm=False" in call[0]) + f"--{call[1].replace('_', '-')} {values}"
 
 
 def in_flags(message: str) -> str:
     "One of the library's messages, with the arguments that it mentions spelt as flags."
     names = "|".join(flag[0].replace("-", "_") for flags in _FLAGS.values() for flag in flags)
     message = re.sub(r"pmm\.Model\((\w+=)\[\.\.\.\]\)", r"\1", message)
+    message = re.sub(r"pmm\.Model\(.*?(\w+)=\[(.*?)\]\)", _model_flags, message)
     message = message.replace("another with visit=", "another with --at-visit")
 
     def flag(match: re.Match[str]) -> str:
@@ -109,7 +147,7 @@ def in_flags(message: str) -> str:
 
     return re.sub(rf"(?<= )({names})=(?:\[\.\.\.\]|(?=(['\d]))|(?=[ .,]|$))", flag, message)
 
-# %% ../../nbs/7_display/30_analyze.ipynb #4f1772fa
+# %% ../../nbs/7_display/30_analyze.ipynb #826b0b06
 def _given(flags: Namespace, names: str) -> dict[str, Any]:
     return {n: getattr(flags, n) for n in names.split() if getattr(flags, n) is not None}
 
@@ -135,7 +173,8 @@ def _trial(flags: Namespace) -> Trial:
         columns = listing(table.columns, 30)
         raise DataError(f"For {layout}, give {_dashed(lacking)}. The file's columns are {columns}.")
     given = _given(
-        flags, f"reference covariates factors adherent missing_covariates title {needs} {may}"
+        flags,
+        f"reference covariates factors adherent reason missing_covariates title {needs} {may}",
     )
     every = " ".join(" ".join(each[1:]) for each in layouts.values())
     if extra := [name for name in _given(flags, every) if name not in given]:
@@ -148,14 +187,40 @@ def _trial(flags: Namespace) -> Trial:
         given["analysis_flag"] = None
     return build(table, **given)
 
-
-def _deltas(pairs: list[str]) -> dict[str, float]:
+# %% ../../nbs/7_display/30_analyze.ipynb #b649624d
+def _pairs(words: list[str], flag: str, kind: Any = str) -> dict[str, Any]:
     try:
-        return {pair[: pair.rindex("=")]: float(pair.rpartition("=")[2]) for pair in pairs}
+        return {word[: word.rindex("=")]: kind(word.rpartition("=")[2]) for word in words}
     except ValueError:
-        raise DataError(f"Give each --delta as ARM=NUMBER, not {listing(pairs)}.") from None
+        form = "NUMBER" if kind is float else "VALUE"
+        key = "ARM" if flag in ("delta", "borrow-from") else "REASON"
+        raise DataError(f"Give each --{flag} as {key}={form}, not {listing(words)}.") from None
 
-# %% ../../nbs/7_display/30_analyze.ipynb #458232a6
+
+def _one_or_pairs(words: list[str] | None, flag: str) -> Any:
+    return words and (words[0] if len(words) == 1 and "=" not in words[0] else _pairs(words, flag))
+
+
+def _options(flags: Namespace) -> dict[str, Any]:
+    "The arguments of `compare`."
+    options = _given(flags, "adjust variance scale alpha resamples seed")
+    options |= {"visit": flags.at_visit, "delta": _pairs(flags.delta or [], "delta", float)}
+    options["after_event"] = _one_or_pairs(flags.after_event, "after-event")
+    options["borrow_from"] = _one_or_pairs(flags.borrow_from, "borrow-from")
+    if flags.delta_on or flags.delta_reasons or flags.delta_per_visit:
+        reasons = flags.delta_reasons and _pairs(flags.delta_reasons, "delta-reasons", float)
+        options["delta_rule"] = DeltaRule(
+            flags.delta_on or "dropouts", reasons, flags.delta_per_visit
+        )
+    if flags.method:
+        plan = _pairs([word for word in flags.method if "=" in word], "method")
+        options["methods"] = [plan] * bool(plan) + [
+            word for word in flags.method if "=" not in word
+        ]
+    fields = _given(flags, "covariance main_effects retrieved_covariates")
+    return options | {"model": Model(by_arm=not flags.pooled, reml=not flags.ml, **fields)}
+
+# %% ../../nbs/7_display/30_analyze.ipynb #14d80db1
 _COLUMNS = ["method", "quantity", "arm", "estimate", "se", "lower", "upper", "statistic", "p_value"]
 
 
@@ -196,10 +261,7 @@ def analyze(flags: Namespace) -> None:
     if flags.report:
         from pmm_nb.display.report import destination, write
     files = [destination(path, trial) for path in flags.report or ()]
-    options = _given(flags, "adjust variance scale alpha resamples seed")
-    options |= {"visit": flags.at_visit, "delta": _deltas(flags.delta or [])}
-    model = Model(retrieved_covariates=flags.retrieved_covariates)
-    comparison = compare(trial, flags.method, model=model, **options)
+    comparison = compare(trial, **_options(flags))
     findings = Findings(comparison, **_given(flags, "margin better"))
     for file in files:
         write(findings, file)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['AssumptionsPanel', 'assumptions']
 
-# %% ../../nbs/7_display/16_assumptions_panel.ipynb #ea2d508a
+# %% ../../nbs/7_display/16_assumptions_panel.ipynb #3880ed7c
 from collections.abc import Iterable
 from typing import Any
 
@@ -15,7 +15,7 @@ import pandas as pd
 from ..analysis.fit import Analysis
 from ..analysis.inference import compared_arm
 from ..analysis.paths import dropout_paths, visits_on_treatment
-from ..core.parameters import Model
+from ..core.model import Model
 from ..data.trial import Trial
 from .panel import Panel, call, labelled, paragraph, source
 from .paths_plot import draw_paths, paths_height
@@ -23,7 +23,7 @@ from .picture import DPI
 from .style import offscreen_axes
 from ..estimators.catalogue import METHODS
 
-# %% ../../nbs/7_display/16_assumptions_panel.ipynb #82cbd522
+# %% ../../nbs/7_display/16_assumptions_panel.ipynb #74ff449f
 class AssumptionsPanel(Panel):
     "The path that each method gives a dropout."
 
@@ -61,7 +61,7 @@ class AssumptionsPanel(Panel):
         self.picture.show(ax.figure.figure)
         for name, method in METHODS.items():
             if name in paths:
-                key.append(paragraph(f"{method.label}: {method.assumption}", "font-size:12px"))
+                key.append(paragraph(f"{method.label}: {method.assumption}", "font-size:11.5px"))
             else:
                 notes.append(paths.attrs["skipped"][name])
         self._key.value = "".join(key)

@@ -5,8 +5,8 @@
 # %% auto #0
 __all__ = ['Controls']
 
-# %% ../../nbs/7_display/13_controls.ipynb #afd8d1bf
-from collections.abc import Callable
+# %% ../../nbs/7_display/13_controls.ipynb #1fae862d
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -23,7 +23,7 @@ from ..data.trial import Trial
 from .panel import call, labelled, quietly, source
 from ..estimators.catalogue import METHODS, find_method
 
-# %% ../../nbs/7_display/13_controls.ipynb #c012b39c
+# %% ../../nbs/7_display/13_controls.ipynb #66182d1a
 class _Slider(widgets.FloatSlider):
     def set_state(self, sync_data: dict[str, Any]) -> None:
         if (sent := sync_data.get("value")) is not None:
@@ -37,13 +37,17 @@ class _Choices:
     "The widgets, set to a panel's arguments."
 
     def __init__(self, given: Analysis, method: Any, arm: Any, margin: float) -> None:
-        arms, visits, first = given.trial.arms, given.trial.visits, find_method(method)
-        self.methods = METHODS | {first.name: first}
+        arms, visits = given.trial.arms, given.trial.visits
+        first = "mix" if isinstance(method, Mapping) else find_method(method).name
+        self.methods = {name: name for name in METHODS} | {
+            first: method if first == "mix" else first
+        }
+        labels = [(METHODS[m].label if m in METHODS else "By reason", m) for m in self.methods]
 
         def menu(label: str, options: Any, value: Any) -> Any:
             return labelled(widgets.Dropdown, label, options=list(options), value=value)
 
-        self.method = menu("Method", ((m.label, m.name) for m in self.methods.values()), first.name)
+        self.method = menu("Method", labels, first)
         pairs = [(f"{other} - {arms[0]}", other) for other in arms[1:]]
         self.arm = menu("Comparison", pairs, arms[-1 if arm is None else compared_arm(arm, arms)])
         self.visit = menu("Visit", ((str(v), v) for v in visits), visits[given.visit])
@@ -60,8 +64,8 @@ class _Choices:
             for arm, delta in zip(arms, given.deltas, strict=True)
         }
 
-# %% ../../nbs/7_display/13_controls.ipynb #f2078e9d
-_FIXED = ("adjust", "scale", "model", "resamples")  # options that have no control
+# %% ../../nbs/7_display/13_controls.ipynb #10ff9dbd
+_FIXED = ("adjust", "scale", "model", "delta_rule", "after_event", "borrow_from", "resamples")
 
 
 class _Chosen(_Choices):
@@ -105,7 +109,8 @@ class _Chosen(_Choices):
         arguments |= {name: value for name, value in chosen.items() if value != usual[name]}
         deltas = {arm: delta for arm, delta in result.delta.items() if delta}
         arguments |= {"seed": result.seed, "delta": deltas or None}
-        return "result = " + call("pmm.fit", "trial", source(result.method), **arguments)
+        method = source(self.methods[self.method.value])
+        return "result = " + call("pmm.fit", "trial", method, **arguments)
 
 # %% ../../nbs/7_display/13_controls.ipynb #aef80c0d
 class Controls(_Chosen):

@@ -24,7 +24,7 @@ from .panel import Panel, paragraph
 from .picture import DPI
 from .style import GREY, INK, arm_looks, literal, offscreen_axes, wrapped
 
-# %% ../../nbs/7_display/14_delta_panel.ipynb #0632aa78
+# %% ../../nbs/7_display/14_delta_panel.ipynb #d8cee554
 def _numbers(tip: Tipping, at: tuple[float, float]) -> tuple[list[float], str]:
     "The lower limit, estimate and upper limit at a pair of deltas, and the same in words."
     estimate, se = float(tip.estimate(*at)), float(tip.se(*at))
@@ -51,7 +51,8 @@ def meaning(tip: Tipping, at: tuple[float, float]) -> str:
     claim = f"the mean in {tip.arm} is {verdict} {side} than in {tip.reference}"
     if tip.margin:
         claim = f"the difference is {verdict} {'below' if below else 'above'} {tip.margin:g}"
-    return f"If the missing values are {how}, {claim}."
+    values, _, rate = tip.values.partition(", ")
+    return f"If the {values} are {how}{f', {rate}' if rate and shifts else ''}, {claim}."
 
 
 def _yardstick(tip: Tipping, reference_delta: float, sd: float) -> str:
@@ -122,7 +123,7 @@ class SliderPanel(Panel):
             + paragraph(_yardstick(tip, at[1], self.controls.residual_sd), "font-size:12px")
         )
 
-# %% ../../nbs/7_display/14_delta_panel.ipynb #eece32c7
+# %% ../../nbs/7_display/14_delta_panel.ipynb #1f180408
 class DeltaPanel(SliderPanel):
     "Each comparison's interval, as the deltas move."
 
@@ -157,7 +158,9 @@ class DeltaPanel(SliderPanel):
     def _move(self) -> None:
         super()._move()
         deltas = np.array([float(f"{slider.value:.4g}") for slider in self.sliders.values()])
-        self._caption.set_text(literal(deltas_text(tuple(self.sliders), deltas) or "No deltas."))
+        self._caption.set_text(
+            literal(deltas_text(tuple(self.sliders), deltas, self._tip.values) or "No deltas.")
+        )
         for tip, bar, words in self._rows:
             limits, text = _numbers(tip, self._at(tip))
             bar.set_xdata(limits)

@@ -40,7 +40,7 @@ class Upload(NamedTuple):
                 message = str(error).replace(repr(str(path)), repr(self.name))
                 raise DataError(message.replace(str(path), self.name)) from None
 
-# %% ../../nbs/7_display/32_form.ipynb #28375997
+# %% ../../nbs/7_display/32_form.ipynb #73c97850
 _LAYOUTS = {"A row per visit": "long", "A row per subject": "wide", "ADaM": "adam"}
 _FIELDS = {  # label, the layouts that have it, and the widget
     "param": ("Parameter", "adam", widgets.Dropdown),
@@ -52,6 +52,7 @@ _FIELDS = {  # label, the layouts that have it, and the widget
     "holds": ("Outcome is", "long wide", widgets.Dropdown),
     "baseline": ("Baseline", "long wide", widgets.Dropdown),
     "adherent": ("On treatment", "long wide adam", widgets.Dropdown),
+    "reason": ("Reason stopped", "long wide adam", widgets.Dropdown),
     "population": ("Population", "adam", widgets.Dropdown),
     "missing_covariates": ("Missing covariate", "long wide adam", widgets.Dropdown),
     "visits": ("Visit order", "long adam", widgets.Text),

@@ -5,11 +5,11 @@
 # %% auto #0
 __all__ = ['labelled', 'paragraph', 'complaint', 'remarks', 'quietly', 'source', 'call', 'Panel', 'with_stand_in']
 
-# %% ../../nbs/7_display/12_panel.ipynb #18db1299
+# %% ../../nbs/7_display/12_panel.ipynb #9acf0999
 import os
 import warnings
 from base64 import b64encode
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import fields, is_dataclass
 from html import escape
@@ -61,13 +61,13 @@ def quietly() -> Iterator[list[str]]:
                 warning.message, warning.category, warning.filename, warning.lineno
             )
 
-# %% ../../nbs/7_display/12_panel.ipynb #de421be3
+# %% ../../nbs/7_display/12_panel.ipynb #98617997
 def source(value: Any) -> str:
     "A value as Python source."
     if is_dataclass(value):
         changed = [f.name for f in fields(value) if getattr(value, f.name) != f.default]
         return call(f"pmm.{type(value).__name__}", **{n: getattr(value, n) for n in changed})
-    if isinstance(value, dict):
+    if isinstance(value, Mapping):
         return "{" + ", ".join(f"{source(k)}: {source(v)}" for k, v in value.items()) + "}"
     value = value.item() if isinstance(value, np.generic) else value
     return repr(value if isinstance(value, int | float | tuple | list) else str(value))

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['draw_paths', 'paths_height', 'assumptions']
 
-# %% ../../nbs/7_display/07_paths_plot.ipynb #31d0b46d
+# %% ../../nbs/7_display/07_paths_plot.ipynb #18b3b4a3
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from ..analysis.paths import dropout_paths
-from ..core.parameters import Model
+from ..core.model import Model
 from ..data.printing import rounded
 from ..data.trial import Trial
 from pmm_nb.display.style import (

@@ -5,10 +5,9 @@
 # %% auto #0
 __all__ = ['destination', 'write', 'report']
 
-# %% ../../nbs/7_display/23_report.ipynb #07e28151
+# %% ../../nbs/7_display/23_report.ipynb #d6b5f9fd
 import os
 import secrets
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +18,7 @@ from .findings import Findings
 from .rtf import rtf_tables
 from .web_page import web_page
 
-# %% ../../nbs/7_display/23_report.ipynb #052a3a18
+# %% ../../nbs/7_display/23_report.ipynb #205c5d3b
 def destination(path: str | os.PathLike[str], trial: Trial) -> Path:
     "The path, provided that a report on `trial` may be written there."
     if not isinstance(path, str | os.PathLike):
@@ -57,7 +56,7 @@ def write(findings: Findings, file: Path) -> None:
 def report(
     trial: Trial,
     path: str | os.PathLike[str],
-    methods: Sequence[str] | None = None,
+    methods: Any = None,
     margin: float = 0.0,
     better: str | None = None,
     **options: Any,

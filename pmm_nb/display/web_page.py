@@ -5,14 +5,13 @@
 # %% auto #0
 __all__ = ['web_page']
 
-# %% ../../nbs/7_display/21_web_page.ipynb #7aa1d6f8
+# %% ../../nbs/7_display/21_web_page.ipynb #62ab3238
 import warnings
 from base64 import b64encode
 from io import BytesIO
 from typing import Any
 
 import matplotlib
-import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.axes import Axes
 
@@ -35,7 +34,7 @@ def _svg(ax: Axes) -> str:
         ax.figure.canvas.print_figure(buffer, format="svg", metadata=unsigned)
     return "data:image/svg+xml;base64," + b64encode(buffer.getvalue()).decode()
 
-# %% ../../nbs/7_display/21_web_page.ipynb #c4d12d15
+# %% ../../nbs/7_display/21_web_page.ipynb #9227a443
 def _view(tip: Tipping, reach: float) -> dict[str, Any]:
     "One method's picture, and the numbers behind it."
     ax = tip.plot(offscreen_axes(6.4, 4.2), (-reach, reach), (-reach, reach))
@@ -74,9 +73,9 @@ def web_page(findings: Findings) -> str:
         tables=findings.tables,
         outcome=outcome_text(result.scale, result.visit),
         level=f"{100 * (1 - result.alpha):g}",
-        deltas=deltas_text(trial.arms, np.array(list(deltas.values()))),
+        deltas=deltas_text(trial.arms, result._deltas, result.delta_rule.values),
         pattern_key=PATTERN_KEY,
-        opening="j2r" if "j2r" in comparison.results else result.method,
+        opening=next(m for m in ("mix", "j2r", result.method) if m in comparison.results),
         panels=panels,
         provenance=provenance_lines(findings.provenance),
         dropout=_svg(dropout(trial, offscreen_axes(6.4, 2.8))),

@@ -5,27 +5,31 @@
 # %% auto #0
 __all__ = ['Recipe']
 
-# %% ../../nbs/6_simulation/04_replicates.ipynb #707ed083
+# %% ../../nbs/6_simulation/04_replicates.ipynb #6fefbd51
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 
 from ..analysis.inference import critical_value, deltas_text
-from ..analysis.pipeline import VARIANCES, Plan, missing_share, with_deltas
+from ..analysis.pipeline import RESAMPLING, VARIANCES, Plan, missing_share, with_deltas
 from ..comparators.control_mean import control_based_mean
 from ..comparators.pooled_r2b import zhang_moments
 from ..comparators.rubin import Imputation
 from ..core.adjustment import ADJUSTMENTS
-from ..core.mmrm import INFLUENCE_VARIANCES
-from ..core.parameters import Model, Sample
+from ..core.model import model_or_default, require_default_mmrm, specs
+from ..core.parameters import arms_at
+from ..core.sample import Sample
 from ..data.columns import Array
 from ..data.covariates import Covariate
 from ..data.errors import DataError, EstimationError, locate, option, significance, whole
-from ..estimators.catalogue import find_method
+from ..estimators.catalogue import Method, find_method
+from ..estimators.mixtures import mixture
 from .scenario import Scenario
 
-# %% ../../nbs/6_simulation/04_replicates.ipynb #b2c41ff0
+# %% ../../nbs/6_simulation/04_replicates.ipynb #effcc3d8
 _DIRECT = {"variance": "corrected", "adjust": "unconditional", "resamples": 2000}
 _ESTIMATORS: dict[str, tuple[str | None, dict[str, Any]]] = {  # its one method, and its options
     "direct": (None, _DIRECT),
@@ -33,6 +37,16 @@ _ESTIMATORS: dict[str, tuple[str | None, dict[str, Any]]] = {  # its one method,
     "zhang": ("r2b", {}),
     "mehrotra": ("j2r", _DIRECT),
 }
+
+
+def _method(scenario: Scenario, method: Any) -> Method:
+    "The method that a name, or a mapping from the scenario's reasons, stands for."
+    if not isinstance(method, Mapping):
+        return find_method(method)
+    if not scenario.reasons:
+        raise DataError("The scenario has no reasons for stopping. Give it reasons=.")
+    reasons = Covariate("reason", np.arange(len(scenario.reasons)), tuple(scenario.reasons))
+    return mixture(method, reasons, np.array([*scenario.reasons.values()]) > 0)[0]
 
 
 def _options(estimator: str, method: str, given: dict[str, Any]) -> dict[str, Any]:
@@ -47,7 +61,7 @@ def _options(estimator: str, method: str, given: dict[str, Any]) -> dict[str, An
             options[name] = value
     checks: dict[str, Any] = {
         "alpha": significance,
-        "model": Model.or_default,
+        "model": model_or_default,
         "variance": lambda value: option(value, VARIANCES, "variance"),
         "adjust": lambda value: option(value, ADJUSTMENTS, "adjustment"),
         "resamples": lambda value: whole(value, "resamples", least=2),
@@ -64,42 +78,45 @@ class _Moments:
     df: Array | float = np.inf  # (batch, contrasts)
     failed_resamples: int = 0
 
-# %% ../../nbs/6_simulation/04_replicates.ipynb #86bed20a
-class Recipe:
-    "How to analyse each trial of a scenario, at its last visit."
-
+# %% ../../nbs/6_simulation/04_replicates.ipynb #bf10ae4c
+class _Settings:
     def __init__(
-        self, scenario: Scenario, method: str, estimator: str, deltas: Array, given: dict[str, Any]
+        self, scenario: Scenario, method: Any, estimator: str, deltas: Array, given: dict[str, Any]
     ) -> None:
-        self.method, self.estimator = (
-            find_method(method),
-            option(estimator, [*_ESTIMATORS], "estimator"),
-        )
+        self.method = _method(scenario, method)
+        self.estimator = option(estimator, [*_ESTIMATORS], "estimator")
         self.options, self.deltas = _options(self.estimator, self.method.name, given), deltas
         if self.estimator == "zhang" and deltas.any():
             raise DataError("Zhang's estimator takes no deltas. Use estimator='direct'.")
-        self.columns = self.options["model"].retrieved_columns([Covariate("baseline", np.empty(0))])
+        self.specs = specs(self.options["model"], [Covariate("baseline", np.empty(0))])
+        if self.estimator in ("zhang", "multiple_imputation"):
+            require_default_mmrm(self.options["model"], f"estimator={self.estimator!r}")
+        if self.method.uses_retrieved and self.options.get("variance") == "anchored":
+            raise DataError("RD has no anchored variance. Use variance='corrected'.")
         self.visit, identity = len(scenario._arms[0].means) - 2, np.eye(len(deltas))
         self.contrasts = np.vstack([identity, identity[1:] - identity[0]])
         shown = [name for name in ("variance", "adjust", "imputations") if name in self.options]
         how = "".join(f" {name.capitalize()}: {self.options[name]}." for name in shown)
         self.description = (
-            f"{self.method.label}. Estimator: {self.estimator}.{how} "
+            f"{self.method.label}. {self.method.detail + ' ' if self.method.detail else ''}Estimator: {self.estimator}.{how} "
             + deltas_text(scenario.arms, deltas)
         ).strip()
+
+# %% ../../nbs/6_simulation/04_replicates.ipynb #235b4075
+class Recipe(_Settings):
+    "How to analyse each trial of a scenario, at its last visit."
 
     def run(self, scenario: Scenario, batch: int, seed: tuple[int, int]) -> tuple[Array, int]:
         "The contrasts' estimates, SEs and limits in a new batch, and the resamples that failed."
         for_trials, rng = map(np.random.default_rng, np.random.SeedSequence(seed).spawn(2))
-        sample = scenario._sample(for_trials, batch)
-        sample = replace(sample, reml=self.options["model"].reml, retrieved_columns=self.columns)
+        sample = replace(scenario._sample(for_trials, batch), spec=self.specs[0])
         with np.errstate(all="ignore"):  # a replicate that fails is NaN, and is counted
             if self.estimator == "zhang":
                 found = _Moments(*zhang_moments(sample, self.visit))
             elif self.estimator == "multiple_imputation":
                 found = self._imputed(sample, rng)
             else:
-                found = self._direct(sample, rng)
+                found = self._first_that_fits(sample, rng)
             estimate = found.value @ self.contrasts.T
             se = np.sqrt((self.contrasts @ found.cov * self.contrasts).sum(axis=-1))
             half = critical_value(self.options["alpha"], found.df) * se
@@ -107,28 +124,42 @@ class Recipe:
         limits[:, ~np.isfinite(limits).all(axis=(0, 2))] = np.nan
         return limits, found.failed_resamples
 
+    def _first_that_fits(self, sample: Sample, rng: np.random.Generator) -> _Moments:
+        found = self._direct(sample, rng)
+        for spec in self.specs[1:]:
+            if (failed := ~np.isfinite(found.value + found.cov.sum(axis=-1)).all(axis=1)).any():
+                again = self._direct(replace(sample.mapped(itemgetter(failed)), spec=spec), rng)
+                found.value[failed], found.cov[failed] = again.value, again.cov
+                found.failed_resamples += again.failed_resamples
+        return found
+
     def _direct(self, sample: Sample, rng: np.random.Generator) -> _Moments:
         estimator = control_based_mean if self.estimator == "mehrotra" else self.method.estimator
         estimators, combine = [estimator], np.eye(len(self.deltas))
         if self.deltas.any():
             estimators, combine = [estimator, missing_share], with_deltas(self.deltas)
         plan, variance = Plan(estimators, self.options["adjust"]), self.options["variance"]
-        analytic = variance in INFLUENCE_VARIANCES
-        estimate = plan.estimate(sample.arms(self.visit, variance if analytic else "paper"))
-        cov, lost = estimate.cov, 0
-        for i in () if analytic else np.flatnonzero(np.isfinite(estimate.value).all(axis=1)):
+        _, value, cov = plan.moments(sample, self.visit, variance)
+        lost = 0
+        for i in np.flatnonzero(np.isfinite(value).all(axis=1) & (variance in RESAMPLING)):
             try:
                 cov[i], _, failed = plan.resampled(
-                    sample.member(int(i)), self.visit, variance, self.options["resamples"], rng
+                    sample.mapped(itemgetter(np.s_[i, None])),
+                    self.visit,
+                    variance,
+                    self.options["resamples"],
+                    rng,
                 )
                 lost += failed
             except EstimationError:
                 cov[i] = np.nan
-        return _Moments(estimate.value @ combine.T, combine @ cov @ combine.T, np.inf, lost)
+        return _Moments(value @ combine.T, combine @ cov @ combine.T, np.inf, lost)
 
     def _imputed(self, sample: Sample, rng: np.random.Generator) -> _Moments:
         counts = self.options["imputations"], self.options["burn_in"]
         pooled = Imputation(self.method.name, self.visit, self.deltas, *counts).pooled(sample, rng)
-        direct = Plan([self.method.estimator], "none").estimate(sample.arms(self.visit, "paper"))
+        direct = Plan([self.method.estimator], "none").estimate(
+            arms_at(sample, self.visit, "paper")
+        )
         value = np.where(np.isfinite(direct.value), pooled.value, np.nan)
         return _Moments(value, pooled.cov, pooled.degrees_of_freedom(self.contrasts))

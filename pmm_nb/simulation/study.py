@@ -104,10 +104,10 @@ def _run(
             progress.update(limits.shape[1])
     return np.concatenate(parts, axis=1), lost
 
-# %% ../../nbs/6_simulation/05_study.ipynb #5b7cfa28
+# %% ../../nbs/6_simulation/05_study.ipynb #84191683
 def simulate(
     scenario: Scenario,
-    method: str,
+    method: str | Mapping[Any, str],
     replicates: int = 10_000,
     variance: str | None = None,
     seed: int | None = None,
@@ -141,7 +141,7 @@ def simulate(
     if failed > replicates - 2:
         raise EstimationError(
             f"The model could not be fitted in {failed} of {replicates} replicates. To see why, "
-            f"try pmm.fit(scenario.draw(), {recipe.method.name!r})."
+            f"try pmm.fit(scenario.draw(), {method!r})."
         )
     notes = [f"{lost} resamples failed, and were left out of their variances."] if lost else []
     if failed:
@@ -151,7 +151,7 @@ def simulate(
         )
     for note in notes:
         warnings.warn(note, PMMWarning, stacklevel=2)
-    truth = true_values(scenario, recipe.method.name, deltas, recipe.contrasts)
+    truth = true_values(scenario, recipe.method, deltas, recipe.contrasts)
     names = [*arms, *(f"{arm}-{arms[0]}" for arm in arms[1:])]
     summary = pd.DataFrame(_summary(limits, *truth, null), names)
     return Study(scenario, recipe.description, seed, summary, tuple(notes), limits)

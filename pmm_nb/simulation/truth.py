@@ -5,16 +5,21 @@
 # %% auto #0
 __all__ = ['true_values']
 
-# %% ../../nbs/6_simulation/03_truth.ipynb #af65545b
+# %% ../../nbs/6_simulation/03_truth.ipynb #f581e66e
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from ..core.prediction import conditioning
 from ..data.columns import Array
+from ..data.errors import DataError
+from ..estimators.catalogue import Method
+from ..estimators.mixtures import Mixture
 from .scenario import Scenario
 from .subjects import ArmDesign
 
-# %% ../../nbs/6_simulation/03_truth.ipynb #5124754e
+# %% ../../nbs/6_simulation/03_truth.ipynb #6bd61d94
 _PARTS, _VALUES = 32, 2**15  # the draw has this many parts, of about this many values
 
 
@@ -25,6 +30,7 @@ class _ArmTruth(NamedTuple):
     stopped: Array  # E[(1, change on treatment, centred baseline)], over those who stop
     returning: Array  # the share of those who are retrieved
     arm: ArmDesign
+    times: Array  # of those who stop, the share last on treatment at baseline and at each visit
 
     @property
     def dropouts(self) -> Array:
@@ -37,13 +43,20 @@ class _ArmTruth(NamedTuple):
         return self.on_treatment - self.arm.deterioration * self.returning * self.stopped[1]
 
 
+def _leaving(stays: Array) -> Array:
+    "Each subject's chance of being last on treatment at baseline, and at each visit but the last."
+    return -np.diff(stays.cumprod(axis=0), axis=0, prepend=1)
+
+
 def _arm_truth(arm: ArmDesign, rng: np.random.Generator) -> _ArmTruth:
     from scipy.special import bdtr
 
     exact, stopped = np.array([[1], [arm.means[-1] - arm.means[0]], [0]]), np.empty((3, _PARTS))
+    times = np.zeros((len(arm.means), _PARTS))
     for part in range(_PARTS):
         (values,), _, (stays,) = arm.on_treatment(rng, 1, _VALUES // len(arm.means))
         stops = 1 - stays.prod(axis=0)
+        times[:-1, part] = _leaving(stays).mean(axis=1) / max(stops.mean(), 1e-300)
         terms = np.array([values[-1] - values[0], values[0]])
         covariances = terms @ (stops - stops.mean()) / (len(stops) - 1)
         stopped[:, part] = stops.mean() * exact[:, 0] + [0, *covariances]
@@ -52,29 +65,60 @@ def _arm_truth(arm: ArmDesign, rng: np.random.Generator) -> _ArmTruth:
         shortfall = bdtr(np.arange(count)[:, None], arm.n, stopped[0]).sum(axis=0) / arm.n
         stopped += (exact - stopped) * shortfall / np.maximum(1 - stopped[0], 1e-12)
         returning = count / arm.n / stopped[0]
-    return _ArmTruth(exact[1, 0], stopped, returning, arm)
+    return _ArmTruth(exact[1, 0], stopped, returning, arm, times)
 
-# %% ../../nbs/6_simulation/03_truth.ipynb #a611cb4f
+# %% ../../nbs/6_simulation/03_truth.ipynb #3b8fbeb8
+def _copying(own: _ArmTruth, reference: _ArmTruth) -> Array:
+    "The mean shift of a dropout under copy reference."
+    arm, rng, shifts = own.arm, np.random.default_rng(0), np.zeros(_PARTS)
+    visits = len(arm.means)
+    for part in range(_PARTS):
+        values, attends, (stays,) = arm.on_treatment(rng, 1, _VALUES // visits)
+        seen = np.concatenate([np.ones_like(attends[:, :1]), attends], axis=1)
+        chances = _leaving(stays)
+        for last, chance in enumerate(chances / max(chances.sum(), 1e-300)):
+            observed = seen & (np.arange(visits) <= last)[:, None]
+            for sign, model in ((1, reference.arm), (-1, arm)):
+                _, z = conditioning(
+                    model.covariance[None], observed, values - model.means[:, None], -1
+                )
+                shifts[part] += sign * chance @ (model.means[-1] + z[0] @ model.covariance[-1])
+    return shifts
+
+# %% ../../nbs/6_simulation/03_truth.ipynb #82c92244
 def _estimand(method: str, own: _ArmTruth, reference: _ArmTruth) -> Array:
     share, change, baseline = own.dropouts
     covariance = reference.arm.covariance
     placebo_slope = covariance[-1, 0] / covariance[0, 0] - 1
     washed_out = own.mar - change + share * reference.mar + placebo_slope * baseline
-    return {
-        "mar": own.mar,
-        "r2b": (1 - share) * own.mar,
-        "j2r": (1 - share) * own.mar + share * reference.mar,
-        "pw": own.mar if own is reference else washed_out,
-        "rd": own.on_treatment - own.arm.deterioration * own.stopped[1],
-    }[method]
+    path, other = (each.arm.means - each.arm.means[0] for each in (own, reference))
+    estimands: dict[str, Callable[[], Array]] = {
+        "mar": lambda: own.mar,
+        "r2b": lambda: (1 - share) * own.mar,
+        "j2r": lambda: (1 - share) * own.mar + share * reference.mar,
+        "pw": lambda: own.mar if own is reference else washed_out,
+        "rd": lambda: own.on_treatment - own.arm.deterioration * own.stopped[1],
+        "cr": lambda: own.mar if own is reference else own.mar + share * _copying(own, reference),
+        "cir": lambda: estimands["j2r"]() + share * ((path - other) @ own.times),
+        "lmcf": lambda: estimands["r2b"]() + share * (path @ own.times),
+    }
+    if method not in estimands:
+        raise DataError(
+            f"The true value under {method.upper()} is not known, so it cannot be simulated."
+        )
+    return estimands[method]()
 
 
 def true_values(
-    scenario: Scenario, method: str, deltas: Array, weights: Array
+    scenario: Scenario, method: Method, deltas: Array, weights: Array
 ) -> tuple[Array, Array]:
     "The true value of each contrast in the rows of `weights`, and its Monte Carlo error."
     arms = [_arm_truth(arm, np.random.default_rng(0)) for arm in scenario._arms]
     missing = [own.dropouts[0] + own.arm.missing_adherent * (1 - own.stopped[0]) for own in arms]
-    means = np.array([_estimand(method, own, arms[0]) for own in arms])
+    mixed = [(method, 1.0)]
+    if isinstance(method.estimator, Mixture):  # reasons are drawn at random, so their estimands mix
+        shares = zip(method.estimator.methods, (scenario.reasons or {}).values(), strict=False)
+        mixed = [(part, share) for part, share in shares if part is not None]
+    means = np.array([sum(p * _estimand(m.name, own, arms[0]) for m, p in mixed) for own in arms])
     parts = weights @ (means + deltas[:, None] * missing)
     return parts.mean(axis=1), parts.std(axis=1, ddof=1) / np.sqrt(_PARTS)
