@@ -203,7 +203,8 @@ def test_restricted_models_ignore_units_and_origin(table, structure):
         )
 
 
-def test_a_list_of_structures_says_which_was_used_and_why(table):
+def test_a_list_of_structures_says_which_was_used_and_why():
+    table = random_table(2, n=200)
     seen_last = table["id"].isin(table.query("week == 12").dropna(subset="y")["id"])
     trial = build(table.assign(y=table["y"].mask(seen_last & (table["week"] == 4))), covariates=[])
     result = pmm.fit(trial, "j2r", model=pmm.Model(covariance=["us", "toep", "cs", "ar1"]))

@@ -87,7 +87,7 @@ class Comparison(Printable):
         lines = [trial.title, outcome_text(first.scale, first.visit), *first._description()[1:]]
         return Page("Estimates under each assumption", lines, tables, self.notes)
 
-# %% ../../nbs/4_analysis/07_compare.ipynb #05777e24
+# %% ../../nbs/4_analysis/07_compare.ipynb #01535590
 def compare(trial: Trial, methods: Any = None, **options: Any) -> Comparison:
     "Fit every method that applies, or the `methods` listed. The `options` are those of `fit`."
     analysis, results, errors = Analysis(trial, **options), {}, {}
@@ -105,7 +105,7 @@ def compare(trial: Trial, methods: Any = None, **options: Any) -> Comparison:
         except PMMError as error:
             if listed:
                 raise
-            errors[method] = str(error)
+            errors[str(method)] = str(error)
     if not results:
         raise EstimationError(next(iter(errors.values())))
     return Comparison(results, errors)

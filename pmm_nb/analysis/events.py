@@ -19,7 +19,7 @@ from ..data.reasons import by_reason
 from ..data.trial import Trial
 from ..estimators.catalogue import Method
 
-# %% ../../nbs/4_analysis/11_events.ipynb #2a5ab101
+# %% ../../nbs/4_analysis/11_events.ipynb #49581f35
 _FATES = {
     "keep": "",
     "set_aside": "set aside",
@@ -42,7 +42,7 @@ def after_the_event(
             "with adherent=."
         )
     if isinstance(choice, Mapping):
-        found, notes = by_reason(named, trial.reason, off.any(axis=(0, 1)), "after_event")
+        found, notes = by_reason(named, trial.reason, off.sum(axis=(0, 1)) > 0, "after_event")
         fates = np.array(found)[sample.reasons][:, None]
     else:
         fates = np.array(named["default"])

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Analysis', 'fit']
 
-# %% ../../nbs/4_analysis/05_fit.ipynb #fe21c74e
+# %% ../../nbs/4_analysis/05_fit.ipynb #dc312709
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -15,7 +15,12 @@ from typing import Any
 import numpy as np
 
 from .deltas import DeltaRule, rule_or_default
-from .diagnosis import cautions, require_finite, require_variation
+from pmm_nb.analysis.diagnosis import (
+    cautions,
+    require_finite,
+    require_replicates,
+    require_variation,
+)
 from .events import after_the_event, donors_of, with_unmodelled
 from .inference import by_arm
 from .pipeline import RESAMPLING, VARIANCES, Plan, missing_share
@@ -115,7 +120,7 @@ class _Choices:
                 "adherent. So every method takes them as missing at random."
             )
 
-# %% ../../nbs/4_analysis/05_fit.ipynb #53cffd45
+# %% ../../nbs/4_analysis/05_fit.ipynb #7fc4ef55
 class Analysis(_Choices):
     "A trial with the choices that do not depend on the method. They are those of `fit`."
 
@@ -127,6 +132,7 @@ class Analysis(_Choices):
             reasons = [f"With {' or '.join(names)}: {why}" for why, names in failures.items()]
             try:
                 require_finite(self.trial, arms, value, cov)
+                require_replicates(self.trial, arms)
             except EstimationError as error:
                 if len(self.samples) == 1:
                     raise

@@ -94,14 +94,14 @@ def specs(model: Model, covariates: Sequence[Covariate]) -> list[Spec]:
     retrieved = None if kept is None else _columns(kept, covariates, "retrieved covariate")
     return [Spec(model.by_arm, s, model.reml, main, retrieved) for s in several(model.covariance)]
 
-# %% ../../nbs/2_core/11_model.ipynb #5e920d15
+# %% ../../nbs/2_core/11_model.ipynb #014f4e79
 def model_text(model: Model, structure: str, covariates: Sequence[Covariate]) -> str:
     "The model in words, with the `structure` that was fitted."
     names = [covariate.name for covariate in covariates]
     main = [names[locate(name, names, "main effect")] for name in model.main_effects]
     varying = ", ".join(str(name) for name in names if name not in main)
     parts = ["an intercept" if model.by_arm else "an intercept for each arm"]
-    parts[0] += f" and a slope on each of {varying} at each visit" if varying else " at each visit"
+    parts[0] += f" and a slope on {varying} at each visit" if varying else " at each visit"
     parts += [f"main effects of {', '.join(map(str, main))}"] * bool(main)
     article = "an" if STRUCTURES[structure][0] in "au" else "a"
     whose = "Each arm had its own" if model.by_arm else "The arms shared one"

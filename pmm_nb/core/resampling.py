@@ -16,7 +16,7 @@ from .sample import Sample
 from ..data.columns import Array
 from ..data.errors import EstimationError
 
-# %% ../../nbs/2_core/15_resampling.ipynb #26a5ee62
+# %% ../../nbs/2_core/15_resampling.ipynb #8747ec95
 Statistic = Callable[[Sample], Array]  # gives (batch, components), NaN on failure
 
 
@@ -32,6 +32,22 @@ def reweighted(sample: Sample, weights: Array) -> Sample:
     "A batch of copies of one trial, with the given weights."
     copies = sample.mapped(lambda array: np.broadcast_to(array, (len(weights), *array.shape[1:])))
     return replace(copies, weights=weights)
+
+
+def _deviations(
+    sample: Sample, statistic: Statistic, resamples: int, weights: Callable[[Array], Array]
+) -> Array:
+    "The statistic in each resample that succeeds, less their mean."
+    size = max(1, 2**17 // sample.outcome.size)
+    batches = np.split(np.arange(resamples), range(size, resamples, size))
+    values = np.concatenate([statistic(reweighted(sample, weights(batch))) for batch in batches])
+    values = values[np.isfinite(values).all(axis=1)]
+    if len(values) < max(resamples / 2, 2):
+        raise EstimationError(
+            f"The model could not be fitted in {resamples - len(values)} of {resamples} resamples: "
+            "some group has barely enough subjects. Use variance='corrected', or fewer covariates."
+        )
+    return values - values.mean(axis=0)
 
 # %% ../../nbs/2_core/15_resampling.ipynb #6317f9de
 def jackknife(sample: Sample, statistic: Statistic) -> Resampled:

@@ -252,7 +252,7 @@ class _Constructors(_TrialData):
         "A trial from an ADaM data set's observed analysis records. `notes` counts the others."
         return cls(**_from_adam(dict(locals())))
 
-# %% ../../nbs/1_data/18_trial.ipynb #73408313
+# %% ../../nbs/1_data/18_trial.ipynb #02a94d27
 class Trial(Printable, _Constructors):
     "A randomised trial with a continuous outcome, from `from_long`, `from_wide` or `from_adam`."
 
@@ -270,7 +270,7 @@ class Trial(Printable, _Constructors):
         counts = np.zeros((len(reason.levels) + 1, len(self.arms)), dtype=int)
         np.add.at(counts, (reason.values[stopped], self.arm_numbers[stopped]), 1)
         table = pd.DataFrame(counts, [*reason.levels, "(none given)"], list(self.arms))
-        return table[counts.any(axis=1)]
+        return table.iloc[np.flatnonzero(counts.sum(axis=1))]
 
     def _page(self) -> Page:
         names = ", ".join(
