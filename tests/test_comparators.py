@@ -1,13 +1,14 @@
 import numpy as np
 import pytest
 import statsmodels.formula.api as smf
-from trials import METHODS, build, random_table
+from trials import build, random_table
 
 import pmm_nb as pmm
 from pmm_nb.comparators import mehrotra, multiple_imputation, zhang
+from pmm_nb.comparators.rubin import IMPUTED
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", IMPUTED)
 @pytest.mark.parametrize("scale", ["change", "value"])
 @pytest.mark.parametrize("gaps", [0, 0.15])
 def test_imputation_settles_on_the_direct_estimate(method, scale, gaps):
@@ -18,7 +19,7 @@ def test_imputation_settles_on_the_direct_estimate(method, scale, gaps):
     assert (abs(imputed.means - direct.means)["estimate"] < direct.means["se"] / 2).all()
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", IMPUTED)
 def test_the_completed_data_are_those_behind_the_result(method):
     table = random_table(2)
     imputed = multiple_imputation(build(table), method, 4, scale="value", delta={"B": 2})
@@ -33,7 +34,7 @@ def test_the_completed_data_are_those_behind_the_result(method):
     assert np.mean(effects) == pytest.approx(imputed.effects["estimate"]["B"])
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", IMPUTED)
 def test_with_nothing_missing_imputation_is_an_ancova(method):
     table = random_table(2, stop=0, gaps=0)
     ancova = smf.ols("y ~ arm + base + age + sex", table.query("week == 8")).fit()

@@ -25,11 +25,12 @@ def random_table(seed, arms=2, visits=3, n=80, stop=0.4, gaps=0.1):
     on = np.arange(visits) < np.where(stops, rng.integers(0, visits, size), visits)[:, None]
     seen = on & (rng.random(on.shape) >= gaps)
     seen[:, -1] |= stops & (rng.random(size) < 0.5)
+    reasons = np.array(["AE", "LoE", "Moved"])[np.arange(size) // arms % 3]
     facts = pd.DataFrame(
         {
             "id": [f"S{j:03}" for j in range(size)], "arm": np.array(list("ABCDE"))[arm],
             "base": base, "age": age, "sex": np.array(["F", "M"])[sex],
-            "why": np.where(stops, np.array(["AE", "LoE", "Moved"])[np.arange(size) // arms % 3], None),
+            "why": np.where(stops, reasons, "Completed"),
         }
     )  # fmt: skip
     table = facts.loc[facts.index.repeat(visits)].reset_index(drop=True)

@@ -120,7 +120,7 @@ class _Choices:
                 "adherent. So every method takes them as missing at random."
             )
 
-# %% ../../nbs/4_analysis/05_fit.ipynb #7fc4ef55
+# %% ../../nbs/4_analysis/05_fit.ipynb #620324a0
 class Analysis(_Choices):
     "A trial with the choices that do not depend on the method. They are those of `fit`."
 
@@ -165,9 +165,9 @@ class Analysis(_Choices):
         doubts, structure = cautions(self.trial, arms), arms[0].sample.spec.structure
         if spread.failed:
             doubts.append(
-                f"The model could not be fitted in {spread.failed} of {spread.resamples} resamples. "
-                "They were left out, so the standard errors may be too small. Prefer "
-                "variance='corrected'."
+                f"The model could not be fitted in {spread.failed} of {spread.resamples} "
+                "resamples. They were left out, so the standard errors may be too small. "
+                "Prefer variance='corrected'."
             )
         for doubt in doubts:
             warnings.warn(doubt, PMMWarning, stacklevel=4)

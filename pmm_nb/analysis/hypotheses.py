@@ -15,7 +15,7 @@ from .inference import two_sided
 from ..data.columns import Array
 from ..data.errors import DataError, PMMWarning, finite, option
 
-# %% ../../nbs/4_analysis/13_hypotheses.ipynb #b3093dad
+# %% ../../nbs/4_analysis/13_hypotheses.ipynb #42c50f5a
 def non_inferiority(
     effects: pd.DataFrame, margin: float, better: str, pulled: bool
 ) -> pd.DataFrame:
@@ -24,8 +24,8 @@ def non_inferiority(
     worse, margin = 1 if lower else -1, finite(margin, "margin")
     if worse * margin < 0:
         raise DataError(
-            f"With {better} as better, a margin is {'positive' if lower else 'negative'}: it is the "
-            f"worst difference from the reference that is acceptable. Did you mean {-margin:g}?"
+            f"With {better} as better, a margin is {'positive' if lower else 'negative'}: it is "
+            f"the worst difference from the reference that is acceptable. Did you mean {-margin:g}?"
         )
     if pulled and margin:
         warnings.warn(

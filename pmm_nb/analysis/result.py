@@ -64,7 +64,7 @@ class _Recorded(ArmMeans):
         deltas = deltas_text(self.trial.arms, self._deltas, self.delta_rule.values)
         return [self.heading, self._options(), *self.choices, deltas]
 
-# %% ../../nbs/4_analysis/04_result.ipynb #05ff1f0d
+# %% ../../nbs/4_analysis/04_result.ipynb #00a10a79
 class Result(_Recorded):
     "The arms' means under one assumption about the missing values."
 
@@ -103,5 +103,5 @@ class Result(_Recorded):
         return non_inferiority(self.effects, margin, better, pulled)
 
     def adjusted_p_values(self) -> pd.DataFrame:
-        "The effects' two-sided p-values, adjusted across arms by Holm's and the single-step method."
+        "The two-sided p-values, adjusted across arms by Holm's and the single-step method."
         return adjusted_p_values(self.effects, self._moments()[1])

@@ -17,11 +17,11 @@ from .mmrm import MMRM
 from .regression import transpose
 from ..data.columns import Array
 
-# %% ../../nbs/2_core/10_prediction.ipynb #ec208e21
+# %% ../../nbs/2_core/10_prediction.ipynb #9a10f786
 def conditioning(
     sigma: Array, observed: Array, residuals: Array, visit: int
 ) -> tuple[Array, Array]:
-    "Each subject's c and z, as (batch, subjects, visits). The others are (batch, visits, subjects)."
+    "Each subject's c and z, with the visits last. The arguments have the subjects last."
     seen, pattern = find_patterns(observed)
     whiten, _ = whitening(sigma, seen)
     precision = transpose(whiten) @ whiten

@@ -25,7 +25,7 @@ from .reasons import read_reasons
 from .tables import Records
 from .visits import is_time_zero
 
-# %% ../../nbs/1_data/15_assembly.ipynb #11a3d617
+# %% ../../nbs/1_data/15_assembly.ipynb #93b85b29
 def given_scale(value: Any, change: Any, baseline: Any, plural: str = "") -> str:
     "Which of the two scales the caller gave."
     if (value is None) == (change is None):
@@ -44,7 +44,7 @@ def subject_roles(arm: Any, baseline: Any, covariates: Any, reason: Any = None) 
         isinstance(name, Hashable) for name in (arm, baseline, reason, *several(covariates))
     ):
         raise DataError(
-            "Give arm=, baseline= and reason= one column name each, and covariates= a list of names."
+            "Give arm=, baseline= and reason= one column name each, and covariates= a list."
         )
     others = [
         name for name in several(covariates) if baseline is None or fold(name) != fold(baseline)

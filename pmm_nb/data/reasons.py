@@ -17,7 +17,7 @@ from .columns import Array, coded
 from .covariates import Covariate
 from .errors import DataError, PMMWarning, counted, fold, listing, quoted
 
-# %% ../../nbs/1_data/21_reasons.ipynb #d454469f
+# %% ../../nbs/1_data/21_reasons.ipynb #2f13d855
 def read_reasons(entries: pd.Series) -> Covariate:
     "The reasons as a factor, from one entry for each subject. A blank is the level -1."
     codes, levels = coded(entries)
@@ -28,7 +28,7 @@ def require_reasons(reason: Covariate | None) -> Covariate:
     "A trial's reasons, provided that it has them."
     if reason is None:
         raise DataError(
-            "The trial has no reasons for stopping. Build it with reason=, the column that holds them."
+            "The trial has no reasons for stopping. Build it with reason=, naming their column."
         )
     return reason
 

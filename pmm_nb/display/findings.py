@@ -92,7 +92,7 @@ def _digest(trial: Trial) -> str:
     plain = (np.nan_to_num(array.astype("<f8"), nan=np.inf) + 0.0 for array in arrays)
     return hashlib.sha256(b"".join(array.tobytes() for array in plain)).hexdigest()
 
-# %% ../../nbs/7_display/20_findings.ipynb #62a6246f
+# %% ../../nbs/7_display/20_findings.ipynb #052e6910
 @dataclass(frozen=True)
 class Findings:
     "A comparison, with what a reader needs in order to judge it."
@@ -141,9 +141,9 @@ class Findings:
         assumptions = " ".join(
             f"{r.heading}: {r.assumption}" for r in self.comparison.results.values()
         )
-        better = self.direction[0]
+        better, values = self.direction[0], self.first.delta_rule.values
         tipping = (
-            f"An arm's delta is added to its {self.first.delta_rule.values} at the visit analysed. A "
+            f"An arm's delta is added to its {values} at the visit analysed. A "
             f"tipping point is the delta at which the {'upper' if better == 'lower' else 'lower'} "
             f"confidence limit of a difference reaches {self.margin:g}, with no other delta. "
             + self.direction_text

@@ -28,7 +28,7 @@ from pmm_nb.display.style import (
 )
 from ..estimators.catalogue import METHODS
 
-# %% ../../nbs/7_display/07_paths_plot.ipynb #e5247045
+# %% ../../nbs/7_display/07_paths_plot.ipynb #ed552dee
 def _draw_path(ax: Axes, lines: pd.DataFrame, method: str, leaves: int, names: list[str]) -> None:
     "One method's plot. The dropout was last on treatment in the row `leaves`."
     for column, colour, name in zip(["arm", "reference"], [BLUE, ORANGE], names, strict=True):
@@ -44,7 +44,7 @@ def _draw_path(ax: Axes, lines: pd.DataFrame, method: str, leaves: int, names: l
     spread = float(np.nanmax(lines) - np.nanmin(lines))
     last = rounded(y[-1], spread) if known[-1] else "no estimate"
     last = last.lstrip("-") if not last.strip("-0.") else last
-    ax.set_title(f"{METHODS[method].title}\nLast visit: {last}", loc="left", fontsize=9)
+    ax.set_title(f"{METHODS[method].title}\nLast visit: {last}", loc="left", fontsize=8.2)
     visit_axis(ax, list(lines.index), crowded=True)
     ax.tick_params(labelsize=8)
 

@@ -13,7 +13,7 @@ from ..analysis.visits import ByVisit
 from ..data.errors import option
 from .style import GREY, arm_looks, legend_beside, new_axes, visit_axis, wrapped
 
-# %% ../../nbs/7_display/08_visits_plot.ipynb #3baa67fb
+# %% ../../nbs/7_display/08_visits_plot.ipynb #f0a2bdb6
 def visits_plot(visits: ByVisit, ax: Axes | None = None, show: str = "effects") -> Axes:
     "Each arm's 'effects' or 'means' at each visit, with confidence intervals."
     show, results = (
@@ -36,7 +36,7 @@ def visits_plot(visits: ByVisit, ax: Axes | None = None, show: str = "effects") 
     visit_axis(ax, trial.visits)
     ax.set_xlim(-0.4, len(trial.visits) - 0.6)
     what = f"Difference from {trial.reference}" if show == "effects" else f"Mean {first.scale}"
-    ax.set_ylabel(wrapped(f"{what}, with {100 * (1 - first.alpha):g}% CI", 30))
+    ax.set_ylabel(f"{wrapped(what, 30)}\n({100 * (1 - first.alpha):g}% CI)")
     ax.set_title(wrapped(first.heading, 60), loc="left", fontsize=11)
     legend_beside(ax, keys)
     return ax

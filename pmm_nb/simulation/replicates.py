@@ -78,7 +78,7 @@ class _Moments:
     df: Array | float = np.inf  # (batch, contrasts)
     failed_resamples: int = 0
 
-# %% ../../nbs/6_simulation/04_replicates.ipynb #bf10ae4c
+# %% ../../nbs/6_simulation/04_replicates.ipynb #9a051fe2
 class _Settings:
     def __init__(
         self, scenario: Scenario, method: Any, estimator: str, deltas: Array, given: dict[str, Any]
@@ -97,9 +97,9 @@ class _Settings:
         self.contrasts = np.vstack([identity, identity[1:] - identity[0]])
         shown = [name for name in ("variance", "adjust", "imputations") if name in self.options]
         how = "".join(f" {name.capitalize()}: {self.options[name]}." for name in shown)
+        name = f"{self.method.label}. {self.method.detail}".strip()
         self.description = (
-            f"{self.method.label}. {self.method.detail + ' ' if self.method.detail else ''}Estimator: {self.estimator}.{how} "
-            + deltas_text(scenario.arms, deltas)
+            f"{name} Estimator: {self.estimator}.{how} " + deltas_text(scenario.arms, deltas)
         ).strip()
 
 # %% ../../nbs/6_simulation/04_replicates.ipynb #235b4075
