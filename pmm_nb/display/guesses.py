@@ -14,7 +14,7 @@ import pandas as pd
 from ..data.errors import fold
 from ..data.trial import is_adam
 
-# %% ../../nbs/7_display/31_guesses.ipynb #1e0400ce
+# %% ../../nbs/7_display/31_guesses.ipynb #3076bf26
 _NAMES = {
     "subject": [
         r"^u?subj",
@@ -28,7 +28,10 @@ _NAMES = {
     "change": [r"^(chg|change|cfb)$", r"(^|\W|_)(chg|change|cfb)"],
     "value": [r"^(aval|value|y|outcome|score|result|response)$"],
 }
-_CONTROLS = [r"placebo|^pbo$", r"control|usual|^(tau|soc|ref|reference|sham|vehicle)$|standard"]
+_CONTROLS = [
+    r"placebo|^pbo$",
+    r"control|usual|^(tau|soc|ctl|ctrl|ref|reference|sham|vehicle)$|standard",
+]
 
 
 def _first(labels: list[Any], patterns: list[str]) -> Any:
