@@ -44,10 +44,9 @@ export: setup
 	$(BIN)/nbdev-test --save
 	$(BIN)/nbdev-clean
 
+# To time trials of your own too: make bench FILES="a.csv b.csv"
 bench: setup
-	$(BIN)/python benchmarks/fit_speed.py
-	$(BIN)/python benchmarks/simulation_speed.py
-	$(BIN)/python benchmarks/panel_speed.py
+	$(BIN)/python benchmarks/speed.py $(FILES)
 
 # The full simulation study. It rewrites docs/validation.md and the table that the book shows.
 validate: setup

@@ -1,0 +1,36 @@
+"""The trials that are timed: generated likenesses of two public ones, and a user's own."""
+
+from pathlib import Path
+
+import numpy as np
+
+import pmm_nb as pmm
+from pmm_nb.display.form import Form
+
+
+def scenario(n: int, visits: int, stay: float, gaps: float) -> pmm.Scenario:
+    "Two arms of `n`, whose outcomes are correlated less as the visits lie further apart."
+    times = np.arange(visits + 1)
+    covariance = 0.3 + 0.7 * 0.7 ** np.abs(times - times[:, None])
+    means = {"Placebo": -0.1 * times, "Drug": -0.2 * times}
+    return pmm.Scenario(means=means, covariance=covariance, n=n, stay=(stay, -0.3), gaps=gaps)
+
+
+def small() -> pmm.Trial:
+    "Like the antidepressant trial: 172 subjects, four visits, a quarter lost, and one gap."
+    for seed in range(1000):
+        trial = scenario(86, 4, stay=2.6, gaps=0.002).draw(seed)
+        if (np.isnan(trial.values) & trial.adherent).sum() == 1:
+            return trial
+    raise RuntimeError("No draw had exactly one gap.")
+
+
+def large() -> pmm.Trial:
+    "Like the BCVA data: 1,000 subjects, ten visits, and about a hundred patterns."
+    return scenario(500, 10, stay=3.5, gaps=0.06).draw(seed=1)
+
+
+def from_file(path: Path) -> pmm.Trial:
+    "A user's trial, with its columns guessed as the app guesses them."
+    table = pmm.read(path)
+    return Form(table, None).trial(table)
