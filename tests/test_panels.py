@@ -156,3 +156,9 @@ def test_labels_stay_text():
         assert "&lt;b&gt;$" in page and label not in page
     for draw in (pmm.plots.assumptions, pmm.plots.patterns, pmm.plots.dropout, pmm.plots.profiles):
         assert png(draw(trial, ax=offscreen_axes(6, 4))).startswith(b"\x89PNG")
+
+
+def test_a_delta_beyond_the_sliders_ends_widens_them(trial):
+    panel = pmm.panels.tipping(trial)
+    panel.sliders["C"].value = 1234.5
+    assert panel.result.delta["C"] == 1234.5 <= panel.picture.figure.axes[0].get_xlim()[1]

@@ -116,7 +116,7 @@ def test_the_parts_of_a_mixture_add_up(trial):
         ({"default": "locf"}, {}, "Unknown method"),
         ("rd", {"variance": "anchored"}, "no assumed shift"),
         (MIXTURES[2], {"variance": "anchored"}, "no assumed shift"),
-        ("rd", {"after_event": "set_aside"}, "0 retrieved dropouts"),
+        ("rd", {"after_event": "set_aside"}, "set them all aside"),
         ("j2r", {"after_event": "drop"}, "Unknown after_event"),
         ("j2r", {"after_event": {"AE": "set_aside"}}, "No after_event is given"),
         ("j2r", {"borrow_from": "Z"}, "arm to borrow from"),
@@ -297,7 +297,46 @@ def test_the_panels_the_command_line_and_the_report_take_a_whole_plan(
     )
     text = report.read_text("utf-8")
     for said in (
-        "Reasons for stopping", "AE, J2R; LoE, CIR", "shared one mixed model", "C from B",
+        "Reasons for stopping", "AE, J2R; LoE, CIR", "shared one mixed model", "for arm C, arm B",
         "left out of the mixed model", "for each visit since stopping", "information-anchored",
     ):  # fmt: skip
         assert said in text
+
+
+def test_nothing_is_carried_from_a_baseline_that_is_absent():
+    table = random_table(1, visits=1, gaps=0)
+    table = table.assign(y=table["y"].fillna(10))  # so that only set_aside makes dropouts
+    trial = build(table, baseline=None, reason="why")
+    for analyse in (pmm.fit, conditional_mean):
+        with pytest.raises(pmm.DataError, match="no mean to carry"):
+            analyse(trial, "lmcf", after_event="set_aside")
+    assert "lmcf" not in pmm.dropout_paths(trial, after="baseline")
+    fates = {"AE": "keep", "default": "set_aside"}  # then no dropout is under LMCF
+    spared = pmm.fit(trial, {"AE": "lmcf", "default": "mar"}, after_event=fates)
+    np.testing.assert_allclose(numbers(spared), numbers(pmm.fit(trial, "mar", after_event=fates)))
+
+
+def test_copy_reference_never_takes_the_covariance_as_known(trial):
+    asked = pmm.fit(trial, "cr", variance="paper")
+    assert asked.variance == "sandwich" and "CR has the 'sandwich' variance" in repr(asked)
+    np.testing.assert_array_equal(
+        numbers(asked), numbers(pmm.fit(trial, "cr", variance="sandwich"))
+    )
+
+
+def test_both_forms_of_rd_correct_for_leverage():
+    trial = pmm.Scenario.article("rd").draw(seed=1)
+    plain, other = (pmm.fit(trial, "rd", after_event=f).effects for f in ("keep", "unmodelled"))
+    np.testing.assert_allclose(other[["estimate", "se"]], plain[["estimate", "se"]], rtol=0.01)
+
+
+def test_a_mapping_that_misses_its_mark_is_refused_in_a_simulation():
+    scenario = pmm.Scenario.article("j2r", reasons={"AE": 0.5, "Other": 0.5})
+    with pytest.raises(pmm.DataError, match="Unknown reason 'Adverse'"):
+        pmm.sample_size(scenario, {"Adverse": "j2r", "default": "mar"})
+
+
+def test_the_paths_follow_the_arm_that_is_borrowed_from(trial):
+    paths = pmm.dropout_paths(trial, "C", borrow_from="B", after_event="unmodelled")
+    donor = pmm.dropout_paths(trial, "B", after_event="unmodelled")["arm"]
+    assert paths["j2r"].iloc[-1] == pytest.approx(donor.iloc[-1], abs=0.01)

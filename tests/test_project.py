@@ -1,5 +1,6 @@
 """The project as it is shipped: exports, documents and installation."""
 
+import ast
 import json
 import os
 import re
@@ -71,6 +72,37 @@ def test_links_between_documents_lead_somewhere(root):
     ]
     assert len(links) > 50
     assert [link for link in links if not link.exists()] == []
+
+
+def test_every_stored_example_of_an_error_shows_one(root):
+    cells = [
+        (path.name, cell)
+        for path in root.glob("nbs/**/[!.]*.ipynb")
+        for cell in json.loads(path.read_text("utf-8"))["cells"]
+        if cell["cell_type"] == "code" and "    print(error)" in "".join(cell["source"])
+    ]
+    assert len(cells) > 10
+    assert [name for name, cell in cells if not cell["outputs"]] == []
+
+
+def test_imports_point_one_way(root):
+    "Each chapter imports only from earlier ones, except that a `plot` method loads its figure."
+    order = ["data", "core", "estimators", "analysis", "comparators", "simulation", "display"]
+    found = set()
+    for path in root.glob("pmm_nb/*/*.py"):
+        tree, own = ast.parse(path.read_text("utf-8")), path.parent.name
+        plots = [n for n in ast.walk(tree) if isinstance(n, ast.FunctionDef) and n.name == "plot"]
+        allowed = {node for plot in plots for node in ast.walk(plot)}
+        for node in set(ast.walk(tree)) - allowed:
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                package = ["", f"pmm_nb.{own}.", "pmm_nb."][getattr(node, "level", 0)]
+                module = [node.module] if getattr(node, "module", None) else []
+                for alias in node.names:
+                    parts = (package + ".".join([*module, alias.name])).split(".")
+                    if parts[0] == "pmm_nb" and parts[1:] != ["__version__"]:
+                        found.add((own, [*parts, "the whole package"][1]))
+    assert ("analysis", "core") in found
+    assert {(own, to) for own, to in found if to not in order[: order.index(own) + 1]} == set()
 
 
 def test_importing_loads_no_heavy_library():

@@ -5,20 +5,21 @@
 # %% auto #0
 __all__ = ['EVERY_MISSING_VALUE', 'DeltaRule', 'rule_or_default']
 
-# %% ../../nbs/4_analysis/10_deltas.ipynb #1393b7bf
+# %% ../../nbs/4_analysis/10_deltas.ipynb #26465874
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..core.parameters import ArmParameters
-from ..data.columns import Array, several
-from ..data.errors import DataError, finite, option
+from ..data.columns import Array, in_order, several
+from ..data.errors import DataError, finite, fold, option
 from ..data.reasons import by_reason
 from ..data.trial import Trial
 
-# %% ../../nbs/4_analysis/10_deltas.ipynb #30579d2f
+# %% ../../nbs/4_analysis/10_deltas.ipynb #2fc65b82
 @dataclass(frozen=True)
 class DeltaRule:
     "Which missing values an arm's delta is added to."
@@ -36,7 +37,10 @@ class DeltaRule:
                 "Only dropouts have a reason and a time of stopping. Use on='dropouts'."
             )
         if (given := self.reasons) is not None:
-            given = given if isinstance(given, Mapping) else dict.fromkeys(several(given), 1)
+            is_table = isinstance(given, Mapping | pd.Series)
+            given = (
+                dict(given) if is_table else dict.fromkeys(in_order(several(given), "reasons"), 1)
+            )
             if not given:
                 raise DataError("reasons= is empty. Name at least one, or leave it out.")
             multiples = {key: finite(x, f"The multiple for {key!r}") for key, x in given.items()}
@@ -48,7 +52,7 @@ class DeltaRule:
         text = "missing values" if self.on == "missing" else "dropouts' missing values"
         if isinstance(self.reasons, Mapping):
             named = (f"{key}" + f" × {x:g}" * (x != 1) for key, x in self.reasons.items())
-            text += f" ({'; '.join(named)})"
+            text += f" (reasons: {'; '.join(named)})"
         return text + ", for each visit since stopping" * bool(self.per_visit)
 
     def _for_trial(self, trial: Trial) -> tuple[Callable[[ArmParameters], Array], list[str]]:
@@ -56,9 +60,8 @@ class DeltaRule:
         table, notes = None, list[str]()
         if isinstance(self.reasons, Mapping):
             nobody = np.zeros(len(trial.subjects), dtype=bool)
-            found, notes = by_reason(
-                {"default": 0.0, **self.reasons}, trial.reason, nobody, "multiple"
-            )
+            rest = {} if "default" in map(fold, self.reasons) else {"default": 0.0}
+            found, notes = by_reason({**self.reasons, **rest}, trial.reason, nobody, "multiple")
             table = np.array(found)
 
         def multiples(arm: ArmParameters) -> Array:

@@ -20,7 +20,7 @@ from ..data.covariates import Covariate, covariate_fault, design, first_dependen
 from ..data.errors import EstimationError, counted, listing, quoted
 from ..data.trial import Trial
 
-# %% ../../nbs/4_analysis/02_diagnosis.ipynb #4decfccf
+# %% ../../nbs/4_analysis/02_diagnosis.ipynb #ddf10253
 _FEWER = "Use fewer covariates with pmm.Model(retrieved_covariates=[...]), or another method."
 
 
@@ -74,11 +74,16 @@ class _Fitted:
         )
 
 
-def _models(trial: Trial, arms: Sequence[ArmParameters]) -> Iterator[_Fitted]:
-    "Each model that the arms' estimates rest on."
+def _models(
+    trial: Trial, arms: Sequence[ArmParameters], fewer_than: float = np.inf
+) -> Iterator[_Fitted]:
+    "The models that the arms' estimates rest on, but for MMRMs with plenty of values."
     for label, arm in zip(trial.arms, arms, strict=True):
         for used in {id(used.model.fit): used for used in arm.used if used.needed[0]}.values():
-            yield _Fitted(trial, label, arm, used)
+            group, visits, is_retrieved = used.fitting
+            seen = group.members[0] & ~np.isnan(arm.sample.modelled[0, : visits.stop, arm.rows])
+            if is_retrieved or seen.sum(axis=1).min() < fewer_than:
+                yield _Fitted(trial, label, arm, used)
 
 # %% ../../nbs/4_analysis/02_diagnosis.ipynb #34aed14e
 _STRUCTURE = "Or give the covariance a structure, as in pmm.Model(covariance=['us', 'ar1h', 'cs'])."
@@ -136,7 +141,7 @@ def _covariance_causes(model: _Fitted) -> Iterator[str]:
                 "or carried forward, or leave that visit out."
             )
 
-# %% ../../nbs/4_analysis/02_diagnosis.ipynb #4ae41ad7
+# %% ../../nbs/4_analysis/02_diagnosis.ipynb #3a78a602
 def require_finite(trial: Trial, arms: Sequence[ArmParameters], *estimates: Array) -> None:
     "Stop with the cause, if any of the `estimates` that were made from `arms` is NaN."
     if all(np.isfinite(estimate).all() for estimate in estimates):
@@ -165,7 +170,7 @@ def require_variation(trial: Trial, outcome: Array, cov: Array) -> None:
     "Stop if some arm's difference from the reference has no variance beyond rounding error."
     arms, variances = len(trial.arms), cov.diagonal()
     differences = variances[1:arms] + variances[0] - 2 * cov[0, 1:arms]
-    floor = max(1e-12 * variances[:arms].max(), (1e-14 * np.nanmax(np.abs(outcome))) ** 2)
+    floor = max(1e-12 * variances[:arms].max(), (1e-14 * np.fmax.reduce(np.abs(outcome))) ** 2)
     if differences.min() <= floor:
         raise EstimationError(
             f"The difference for arm {quoted(trial.arms[1 + int(differences.argmin())])} has a "
@@ -188,7 +193,7 @@ def require_replicates(trial: Trial, arms: Sequence[ArmParameters]) -> None:
                         f"in its slope cannot be estimated. Pool rare levels.{model.smaller}"
                     )
 
-# %% ../../nbs/4_analysis/02_diagnosis.ipynb #ec18fde0
+# %% ../../nbs/4_analysis/02_diagnosis.ipynb #ecc977bd
 _SPARE, _FEW = 3, 12
 
 
@@ -198,8 +203,9 @@ def cautions(
     danger: str = "The standard error may be much too small.",
 ) -> list[str]:
     "Reasons to distrust the standard error of an estimate made from `arms`."
-    found = []
-    for model in _models(trial, arms):
+    found, sample = [], arms[0].sample
+    most = len(arms) + sample.covariates.shape[1] + len(trial.visits)  # coefficients at a visit
+    for model in _models(trial, arms, fewer_than=max(_FEW, most + _SPARE)):
         spare = model.values - model.coefficients
         own = model.seen[:, model.own_rows].sum(axis=1)
         remedy = (

@@ -19,10 +19,10 @@ from ..data.reasons import by_reason
 from ..data.trial import Trial
 from ..estimators.catalogue import Method
 
-# %% ../../nbs/4_analysis/11_events.ipynb #49581f35
+# %% ../../nbs/4_analysis/11_events.ipynb #9355652d
 _FATES = {
     "keep": "",
-    "set_aside": "set aside",
+    "set_aside": "set aside, though the disposition counts them as observed",
     "unmodelled": "kept in the analysis, but left out of the mixed model",
 }
 
@@ -65,14 +65,16 @@ def with_unmodelled(method: Method) -> Estimator:
     estimator = method.for_some or method.estimator
     return lambda arm, reference: estimator(arm, reference) + arm.unmodelled_excess
 
-# %% ../../nbs/4_analysis/11_events.ipynb #c7bab61e
+# %% ../../nbs/4_analysis/11_events.ipynb #b687ff89
 def donors_of(arms: tuple[Any, ...], borrow_from: Any) -> tuple[list[int] | None, list[str]]:
     "The number of the arm that each arm borrows from, and that in words."
     if borrow_from is None:
         return None, []
     donors = [0] * len(arms)
     given = borrow_from if isinstance(borrow_from, Mapping) else dict.fromkeys(arms, borrow_from)
+    if len({locate(arm, arms, "arm") for arm in given}) < len(given):
+        raise DataError("borrow_from= names an arm twice. Give each arm one to borrow from.")
     for arm, donor in given.items():
         donors[locate(arm, arms, "arm")] = locate(donor, arms, "arm to borrow from")
-    pairs = ", ".join(f"{arm} from {arms[d]}" for arm, d in zip(arms, donors, strict=True))
-    return donors, [f"Methods that borrow from a reference arm borrowed as follows: {pairs}."]
+    pairs = "; ".join(f"for arm {arm}, arm {arms[d]}" for arm, d in zip(arms, donors, strict=True))
+    return donors, [f"The reference arm that a method borrows from was: {pairs}."]

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Analysis', 'fit']
 
-# %% ../../nbs/4_analysis/05_fit.ipynb #dc312709
+# %% ../../nbs/4_analysis/05_fit.ipynb #319ceb37
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -44,9 +44,9 @@ from pmm_nb.data.errors import (
 )
 from ..data.trial import Trial
 from ..estimators.catalogue import Method, find_method
-from ..estimators.mixtures import mixture
+from ..estimators.mixtures import each_subjects, mixture
 
-# %% ../../nbs/4_analysis/05_fit.ipynb #c5ef2185
+# %% ../../nbs/4_analysis/05_fit.ipynb #d39528fc
 class _Choices:
     def __init__(
         self,
@@ -91,7 +91,35 @@ class _Choices:
             self.shares = missing_share
         self.donors, borrowing = donors_of(trial.arms, borrow_from)
         self.choices, self.notes = (*events, *borrowing), (*trial.notes, *notes, *doubts)
+        self.sets_aside = any("set aside" in event for event in events)
         self.arguments = ("after_event", after_event), ("borrow_from", borrow_from)
+
+# %% ../../nbs/4_analysis/05_fit.ipynb #0c0010f2
+class _Methods(_Choices):
+    def _require_applicable(self, method: Method, dropouts: Array) -> None:
+        trial, sample = self.trial, self.sample
+        if method.uses_retrieved and self.variance == "anchored":
+            raise DataError(
+                "RD learns about dropouts from the data, so there is no assumed shift for the "
+                "anchored variance to hold fixed. Use variance='corrected'."
+            )
+        if (
+            method.uses_retrieved
+            and self.sets_aside
+            and not sample.groups(self.visit)["retrieved dropouts"].any()
+        ):
+            raise DataError(
+                "RD learns from the values seen off treatment, and after_event= has set them all "
+                "aside. Keep them, or choose another method."
+            )
+        if not sample.has_baseline:
+            methods, theirs = each_subjects(method, trial)
+            carried = np.array([each.needs_last_mean for each in methods])[theirs] & dropouts
+            if count := (carried & (sample.last_on_treatment(self.visit)[0] == 0)).sum():
+                raise DataError(
+                    f"LMCF has no mean to carry for {counted(count, 'subject')} who stopped before "
+                    "the first visit. Build the trial with baseline=."
+                )
 
     def resolve(self, method: Any) -> tuple[Method, list[str]]:
         "The method that a name or a mapping stands for, if it applies; and notes on it."
@@ -101,16 +129,19 @@ class _Choices:
             method, notes = mixture(method, self.trial.reason, missing & off)
         chosen = method if isinstance(method, Method) else find_method(method)
         chosen.check(self.trial)
-        if chosen.uses_retrieved and self.variance == "anchored":
-            raise DataError(
-                "RD learns about dropouts from the data, so there is no assumed shift for the "
-                "anchored variance to hold fixed. Use variance='corrected'."
+        self._require_applicable(chosen, missing & off)
+        if chosen.variance(self.variance) != self.variance:
+            notes.append(
+                "Copy reference depends on the covariance, which variance='paper' takes as known. "
+                f"So {chosen.name.upper()} has the 'sandwich' variance."
             )
         notes += [f"{chosen.label}: {chosen.detail}"] * bool(chosen.detail)
         return chosen, [*notes, *self._remarks(chosen, missing, off)]
 
     def _remarks(self, method: Method, missing: Array, off: Array) -> Iterator[str]:
-        modelled = off & ~np.isnan(self.sample.modelled[0, self.visit])
+        modelled = ~self.trial.on_treatment[:, self.visit] & ~np.isnan(
+            self.sample.modelled[0, self.visit]
+        )
         if modelled.any() and not method.needs_flag:
             values = counted(modelled.sum(), "value")
             yield f"Methods other than RD model the {values} seen off treatment like any other."
@@ -120,15 +151,17 @@ class _Choices:
                 "adherent. So every method takes them as missing at random."
             )
 
-# %% ../../nbs/4_analysis/05_fit.ipynb #620324a0
-class Analysis(_Choices):
+# %% ../../nbs/4_analysis/05_fit.ipynb #5b8e9351
+class Analysis(_Methods):
     "A trial with the choices that do not depend on the method. They are those of `fit`."
 
-    def first_that_fits(self, plan: Plan) -> tuple[list[ArmParameters], Array, Array, list[str]]:
+    def first_that_fits(
+        self, plan: Plan, variance: str
+    ) -> tuple[list[ArmParameters], Array, Array, list[str]]:
         "The plan's arms, estimates and covariance, and why any structure was passed over."
         failures: dict[str, list[str]] = {}
         for sample in self.samples:
-            arms, value, cov = plan.moments(sample, self.visit, self.variance)
+            arms, value, cov = plan.moments(sample, self.visit, variance)
             reasons = [f"With {' or '.join(names)}: {why}" for why, names in failures.items()]
             try:
                 require_finite(self.trial, arms, value, cov)
@@ -139,7 +172,7 @@ class Analysis(_Choices):
                 failures.setdefault(str(error), []).append(repr(sample.spec.structure))
                 continue
             used = f"The covariance structure used was {sample.spec.structure!r}."
-            return arms, value[0], cov[0], [" ".join([used, *reasons])] * bool(failures)
+            return arms, value[0], cov[0], [" ".join([used, *reasons])] * (len(self.samples) > 1)
         reasons = [f"With {' or '.join(names)}: {why}" for why, names in failures.items()]
         raise EstimationError(" ".join(["No covariance structure could be fitted.", *reasons]))
 
@@ -148,7 +181,7 @@ class Analysis(_Choices):
         chosen, notes = self.resolve(method)
         estimator = chosen.estimator if self.sample.unmodelled is None else with_unmodelled(chosen)
         plan = Plan([estimator, self.shares], self.adjust, self.donors)
-        arms, value, cov, fallback = self.first_that_fits(plan)
+        arms, value, cov, fallback = self.first_that_fits(plan, chosen.variance(self.variance))
         sample, resampled = arms[0].sample, Resampled(cov, 0, 0)
         require_variation(self.trial, sample.outcome[0, self.visit], cov)
         if self.variance in RESAMPLING:
@@ -172,11 +205,11 @@ class Analysis(_Choices):
         for doubt in doubts:
             warnings.warn(doubt, PMMWarning, stacklevel=4)
         unusual = self.model != model_or_default(None)
-        model = [model_text(self.model, structure, self.trial.covariates)] if unusual else []
+        model = [model_text(self.model, self.trial.covariates)] if unusual else []
         return Result(
             trial=self.trial, visit=self.trial.visits[self.visit], scale=self.sample.scale,
             alpha=self.alpha, notes=(*self.notes, *notes, *doubts), method=method.name,
-            heading=method.label, adjust=self.adjust, variance=self.variance,
+            heading=method.label, adjust=self.adjust, variance=method.variance(self.variance),
             assumption=method.assumption, model=self.model, structure=structure,
             delta_rule=self.rule, choices=(*model, *self.choices),
             arguments=(("reasons", dict(asked) if method.detail else None), *self.arguments),

@@ -15,11 +15,11 @@ from .inference import two_sided
 from ..data.columns import Array
 from ..data.errors import DataError, PMMWarning, finite, option
 
-# %% ../../nbs/4_analysis/13_hypotheses.ipynb #42c50f5a
+# %% ../../nbs/4_analysis/13_hypotheses.ipynb #5067b1ca
 def non_inferiority(
-    effects: pd.DataFrame, margin: float, better: str, pulled: bool
+    effects: pd.DataFrame, margin: float, better: str, guards: Array | None
 ) -> pd.DataFrame:
-    "Test each of the `effects` against the margin. `pulled` says that the method shrinks them."
+    "Test the `effects` against the margin. If the method borrows, `guards` are net deltas."
     lower = option(better, ["lower", "higher"], "value of better") == "lower"
     worse, margin = 1 if lower else -1, finite(margin, "margin")
     if worse * margin < 0:
@@ -27,7 +27,7 @@ def non_inferiority(
             f"With {better} as better, a margin is {'positive' if lower else 'negative'}: it is "
             f"the worst difference from the reference that is acceptable. Did you mean {-margin:g}?"
         )
-    if pulled and margin:
+    if guards is not None and margin and (worse * guards <= 0).any():
         warnings.warn(
             "This method pulls the arms together, which favours non-inferiority. Add the margin to "
             "the arm's missing values with with_delta, or use another method.",

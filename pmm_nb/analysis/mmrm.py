@@ -20,7 +20,7 @@ from ..data.printing import Page, Printable
 from ..data.trial import Trial
 from ..estimators.mar import missing_at_random
 
-# %% ../../nbs/4_analysis/08_mmrm.ipynb #4b77ecb7
+# %% ../../nbs/4_analysis/08_mmrm.ipynb #a9b59a14
 @dataclass(frozen=True, eq=False, repr=False)
 class MMRMSummary(Printable):
     "The MMRM of each arm. A pooled model is listed as the arm 'pooled'."
@@ -44,7 +44,7 @@ def mmrm(
     "Fit the MMRM. `variance` is 'corrected', 'sandwich' or 'paper'."
     variance = option(variance, INFLUENCE_VARIANCES, "variance")
     given = Analysis(trial, model=model, scale=scale, variance=variance)
-    arms, _, _, notes = given.first_that_fits(Plan([missing_at_random], "none"))
+    arms, _, _, notes = given.first_that_fits(Plan([missing_at_random], "none"), variance)
     spec, visits = arms[0].sample.spec, list(trial.visits)
     models = dict(
         zip(trial.arms if spec.by_arm else ["pooled"], (a.mmrm for a in arms), strict=False)
@@ -64,7 +64,7 @@ def mmrm(
     by_visit = pd.MultiIndex.from_product([list(models), visits], names=names[:2])
     fits, text = (
         [m.fit for m in models.values()],
-        model_text(given.model, spec.structure, trial.covariates),
+        model_text(given.model, trial.covariates),
     )
     return MMRMSummary(
         pd.DataFrame(

@@ -5,13 +5,14 @@
 # %% auto #0
 __all__ = ['visits_on_treatment', 'dropout_paths']
 
-# %% ../../nbs/4_analysis/09_paths.ipynb #c8d269a7
+# %% ../../nbs/4_analysis/09_paths.ipynb #868d8f86
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from .events import with_unmodelled
 from .fit import Analysis
 from .inference import compared_arm
 from .pipeline import Plan
@@ -23,7 +24,7 @@ from ..data.errors import DataError, fold, locate, quoted
 from ..data.trial import Trial
 from ..estimators.catalogue import METHODS
 
-# %% ../../nbs/4_analysis/09_paths.ipynb #08bee4de
+# %% ../../nbs/4_analysis/09_paths.ipynb #89e06bb4
 def _with_dropout(sample: Sample, number: int, path: Array, stays: int) -> Sample:
     "The trial with one more subject in an arm, who follows `path` for `stays` visits."
     sizes = [size + (i == number) for i, size in enumerate(sample.arm_sizes)]
@@ -34,10 +35,12 @@ def _with_dropout(sample: Sample, number: int, path: Array, stays: int) -> Sampl
         "adherent": on,
         "on_treatment": on,
         "weights": 1.0,
+        "unmodelled": False,
     }
     arrays: dict[str, Any] = {
         name: np.insert(getattr(sample, name), rows.stop, value, axis=-1)
         for name, value in subject.items()
+        if getattr(sample, name) is not None
     }
     return replace(sample, arm_sizes=tuple(sizes), reasons=None, **arrays)
 
@@ -55,39 +58,49 @@ def visits_on_treatment(trial: Trial, after: Any) -> int:
         )
     return stays
 
-# %% ../../nbs/4_analysis/09_paths.ipynb #c11f8a68
+# %% ../../nbs/4_analysis/09_paths.ipynb #d177fcc7
 def dropout_paths(
     trial: Trial,
     arm: Any = None,
     after: Any = None,
     scale: str | None = None,
     model: Model | None = None,
+    after_event: Any = None,
+    borrow_from: Any = None,
 ) -> pd.DataFrame:
-    """Mean outcomes by visit: of an `arm`, of the reference, and of a dropout under each method.
+    """Mean outcomes by visit: of an `arm`, of the arm it borrows from, and of a dropout under each method.
 
     The dropout is last on treatment at the visit `after`: "baseline", or by default halfway.
     The means are not adjusted for covariates.
     """
-    given = Analysis(trial, scale=scale, model=model, variance="paper")
-    fitted = given.first_that_fits(Plan([METHODS["mar"].estimator], "none"))[0]
+    given = Analysis(
+        trial, scale=scale, model=model, after_event=after_event, borrow_from=borrow_from
+    )
+    fitted = given.first_that_fits(Plan([METHODS["mar"].estimator], "none"), "paper")[0]
     sample, number = fitted[0].sample, compared_arm(arm, trial.arms)
     stays, n = visits_on_treatment(trial, after), trial.arm_sizes[number]
     by_visit = [arms_at(sample, k, "paper") for k in range(len(trial.visits))]
     means = np.array([[each.mar_mean.value[0] for each in arms] for arms in by_visit])
     larger = _with_dropout(sample, number, means[:, number], stays)
-    paths, skipped = {"arm": means[:, number], "reference": means[:, 0]}, {}
+    donor = given.donors[number] if given.donors else 0
+    paths, skipped = {"arm": means[:, number], "reference": means[:, donor]}, {}
     for method in METHODS.values():
         try:
             method.check(trial)
+            if method.needs_last_mean and not (stays or sample.has_baseline):
+                raise DataError(
+                    f"{method.label} has no mean to carry from a baseline that is absent."
+                )
         except DataError as error:
             skipped[method.name] = str(error)
             continue
-        plan, path = Plan([method.estimator], "none"), means[:, number].copy()
+        estimator = method.estimator if sample.unmodelled is None else with_unmodelled(method)
+        plan, path = Plan([estimator], "none", given.donors), means[:, number].copy()
         for k in range(stays, len(path)):
             with np.errstate(all="ignore"):
                 old, new = (plan.unadjusted(arms_at(s, k, "paper")).value for s in (sample, larger))
             path[k] = (n + 1) * new[0, number] - n * old[0, number]
         paths[method.name] = path
     table = pd.DataFrame(paths, pd.Index(trial.visits, name="visit"))
-    table.attrs.update(arm=number, stays=stays, scale=sample.scale, skipped=skipped)
+    table.attrs.update(arm=number, donor=donor, stays=stays, scale=sample.scale, skipped=skipped)
     return table

@@ -31,7 +31,7 @@ def with_deltas(deltas: Array, crossed: bool = False) -> Array:
     unit = np.eye(len(deltas))  # if `crossed`, each arm's delta has a share in every arm's mean
     return np.hstack([unit, np.kron(deltas, unit) if crossed else np.diag(deltas)])
 
-# %% ../../nbs/4_analysis/01_pipeline.ipynb #388c9992
+# %% ../../nbs/4_analysis/01_pipeline.ipynb #3a7e08f7
 VARIANCES = (*INFLUENCE_VARIANCES, "jackknife", "bootstrap", "anchored")
 RESAMPLING = ("jackknife", "bootstrap")
 
@@ -48,8 +48,8 @@ class Plan:
         "The first estimator in every arm, then the second, and so on."
         pairs = [(arm, arms[self.donors[arm.number] if self.donors else 0]) for arm in arms]
         means = stack([estimator(*pair) for estimator in self.estimators for pair in pairs])
-        for arm in arms:  # PW has a formula for an arm that nobody saw, but it would mean nothing
-            means.value[~arm.has(arm.seen)] = np.nan
+        # PW has a formula for an arm that nobody saw, but it would mean nothing.
+        means.value[arms[0].sample.unseen(arms[0].visit)] = np.nan
         return means
 
     def estimate(self, arms: Sequence[ArmParameters], centre: Array | None = None) -> Estimate:
@@ -64,12 +64,9 @@ class Plan:
         if shared:
             return self.unadjusted([arm.moved(common) for arm in arms])
         means = self.unadjusted(arms)
-        paper = (
-            means
-            if variance == "paper"
-            else self.unadjusted(arms_at(sample, arms[0].visit, "paper"))
-        )
-        return adjusted(means, covariate_slopes(paper, arms), arms, common)
+        paper = arms if variance == "paper" else arms_at(sample, arms[0].visit, "paper")
+        slopes = covariate_slopes(means if paper is arms else self.unadjusted(paper), paper)
+        return adjusted(means, slopes, arms, common)
 
     def moments(
         self, sample: Sample, visit: int, variance: str

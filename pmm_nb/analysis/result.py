@@ -64,7 +64,7 @@ class _Recorded(ArmMeans):
         deltas = deltas_text(self.trial.arms, self._deltas, self.delta_rule.values)
         return [self.heading, self._options(), *self.choices, deltas]
 
-# %% ../../nbs/4_analysis/04_result.ipynb #00a10a79
+# %% ../../nbs/4_analysis/04_result.ipynb #800ae571
 class Result(_Recorded):
     "The arms' means under one assumption about the missing values."
 
@@ -99,8 +99,8 @@ class Result(_Recorded):
 
     def non_inferiority(self, margin: float, better: str) -> pd.DataFrame:
         "One-sided tests, at `alpha / 2`, that each effect is on the `better` side of the `margin`."
-        pulled = self._borrows and not self._deltas.any()
-        return non_inferiority(self.effects, margin, better, pulled)
+        guards = self._deltas[1:] - self._deltas[0] if self._borrows else None
+        return non_inferiority(self.effects, margin, better, guards)
 
     def adjusted_p_values(self) -> pd.DataFrame:
         "The two-sided p-values, adjusted across arms by Holm's and the single-step method."

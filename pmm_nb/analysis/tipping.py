@@ -157,7 +157,7 @@ class Tipping(_Conic, Printable):
             )
         return Page(f"Tipping points: {self.arm} - {self.reference}", lines)
 
-# %% ../../nbs/4_analysis/06_tipping.ipynb #7c2872a1
+# %% ../../nbs/4_analysis/06_tipping.ipynb #bd5de0b6
 def better_side(estimate: float, margin: float, better: str | None) -> tuple[str, list[str]]:
     "The side that is better, as given or else inferred, and a caution if that may be wrong."
     if better is not None:
@@ -174,4 +174,5 @@ def slider_scale(tips: Iterable[Tipping], deltas: Iterable[float]) -> tuple[floa
     "A round range that shows every boundary and the given deltas, and the decimals of a step."
     reach = max([*(tip.reach for tip in tips), *map(abs, deltas)])
     decimals = 2 - floor(log10(reach))
-    return round(ceil(reach * 10.0 ** (decimals - 1)) / 10.0 ** (decimals - 1), decimals), decimals
+    rounded_up = round(ceil(reach * 10.0 ** (decimals - 1)) / 10.0 ** (decimals - 1), decimals)
+    return max(rounded_up, reach), decimals

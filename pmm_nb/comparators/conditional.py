@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['conditional_mean']
 
-# %% ../../nbs/5_comparators/07_conditional_mean.ipynb #dc8ee87c
+# %% ../../nbs/5_comparators/07_conditional_mean.ipynb #db110b02
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -24,9 +24,10 @@ from ..core.resampling import jackknife
 from ..core.sample import Sample
 from ..data.columns import Array
 from ..data.errors import DataError, EstimationError, listing
+from ..data.reasons import by_reason
 from ..data.trial import Trial, require_trial
 from ..estimators.catalogue import METHODS, Method, find_method
-from ..estimators.mixtures import Mixture
+from ..estimators.mixtures import each_subjects
 
 # %% ../../nbs/5_comparators/07_conditional_mean.ipynb #16ba8f0a
 _SUPPORTED = ("mar", "j2r", "cr", "cir", "lmcf")
@@ -98,21 +99,22 @@ class _Imputer:
         means[:, 0] += level[:, None]
         return np.where(ok[:, None], means.reshape(len(means), -1), np.nan)
 
-# %% ../../nbs/5_comparators/07_conditional_mean.ipynb #fa82d1f2
+# %% ../../nbs/5_comparators/07_conditional_mean.ipynb #c23dee20
+_GAPS = (
+    "As in rbmi, copy reference also fills the earlier gaps of a subject who later stopped. Those "
+    "gaps are an exception to missing at random."
+)
+
+
 def _strategies(method: Method, trial: Trial) -> Array:
     "Each subject's assumption, as a position in _SUPPORTED."
-    mixed = method.estimator.methods if isinstance(method.estimator, Mixture) else [method]
-    names = [each.name if each else "mar" for each in mixed]
+    methods, theirs = each_subjects(method, trial)
+    names = [each.name for each in methods]
     if unknown := [name for name in names if name not in _SUPPORTED]:
         raise DataError(
             f"Conditional mean imputation is offered for {listing(_SUPPORTED)}, not {unknown[0]!r}."
         )
-    codes = (
-        trial.reason.values
-        if method.detail and trial.reason
-        else np.zeros(len(trial.subjects), int)
-    )
-    return np.array([_SUPPORTED.index(name) for name in names])[codes]
+    return np.array([_SUPPORTED.index(name) for name in names])[theirs]
 
 
 def _usual_fate(method: Any) -> Any:
@@ -134,8 +136,11 @@ def conditional_mean(
     after_event: str | Mapping[Any, str] | None = None,
     borrow_from: Any = None,
 ) -> Result:
-    "Impute conditional means, run an ANCOVA, and jackknife. The arguments are those of `fit`."
-    if after_event is None and (~require_trial(trial).on_treatment & ~np.isnan(trial.values)).any():
+    "Impute conditional means, run an ANCOVA, and jackknife. Each argument means as in `fit`."
+    seen_off = (~require_trial(trial).on_treatment & ~np.isnan(trial.values)).sum(axis=1) > 0
+    if after_event is None and seen_off.any():
+        if isinstance(method, Mapping):  # these subjects need a method too, so say if they lack one
+            by_reason(method, trial.reason, seen_off, "method")
         after_event = _usual_fate(method)
     given = Analysis(
         trial, visit=visit, variance="jackknife", delta=delta, scale=scale, alpha=alpha,
@@ -144,7 +149,12 @@ def conditional_mean(
     chosen, notes = given.resolve(method)
     donors = given.donors or [0] * len(trial.arms)
     imputer = _Imputer(given.visit, _strategies(chosen, trial), donors, given.multiples)
-    arms, _, _, fallback = given.first_that_fits(Plan([METHODS["mar"].estimator], "none"))
+    gaps = (given.sample.missing & given.sample.adherent)[0, given.visit] & ~trial.on_treatment[
+        :, -1
+    ]
+    if (gaps & (imputer.names == _SUPPORTED.index("cr"))).any():
+        notes.append(_GAPS)
+    arms, _, _, fallback = given.first_that_fits(Plan([METHODS["mar"].estimator], "none"), "paper")
     with np.errstate(all="ignore"):
         (value,), spread = imputer(arms[0].sample), jackknife(arms[0].sample, imputer)
     if not np.isfinite(value).all():

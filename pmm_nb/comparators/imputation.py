@@ -27,7 +27,7 @@ from ..data.errors import PMMWarning, whole
 from ..data.trial import Trial
 from ..estimators.catalogue import METHODS, find_method
 
-# %% ../../nbs/5_comparators/04_imputation.ipynb #34059274
+# %% ../../nbs/5_comparators/04_imputation.ipynb #27aae4c6
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Imputed(ArmMeans):
     "The arms' means by multiple imputation."
@@ -43,7 +43,7 @@ class Imputed(ArmMeans):
         between = self._pooled.between[0]
         spread = between.diagonal()[1:] + between[0, 0] - 2 * between[0, 1:]
         error = np.sqrt(np.maximum(spread, 0) / self._pooled.imputations)
-        return pd.Series(error, self.trial._arm_index[1:], name="monte_carlo_error")
+        return pd.Series(error, self.trial._compared_index.view(), name="monte_carlo_error")
 
     def completed(self) -> pd.DataFrame:
         "The completed trials as one long table. PW and RD complete only the visit analysed."

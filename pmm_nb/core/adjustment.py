@@ -16,21 +16,20 @@ from .regression import inverse_root, transpose
 from .sample import Sample
 from ..data.columns import Array
 
-# %% ../../nbs/2_core/14_adjustment.ipynb #f7dc0f4f
+# %% ../../nbs/2_core/14_adjustment.ipynb #0f451336
 ADJUSTMENTS = ("unconditional", "conditional", "none")
 
 
 def covariate_slopes(means: Estimate, arms: Sequence[ArmParameters]) -> Array:
-    "The regression of the estimated `means` on the arms' covariate means."
-    slopes = []
-    for arm in arms:
-        covariates = average(arm.sample.covariates[:, :, arm.rows], arm.weights)
-        root, ok = inverse_root(covariates.cov)
-        cross = means.influence[..., arm.rows] @ transpose(covariates.influence)
-        slopes.append(np.where(ok[:, None, None], cross @ transpose(root) @ root, np.nan))
-    return np.concatenate(slopes, axis=-1)
+    "The regression of the estimated `means` on the arms' covariate means, under 'paper'."
+    if (key := ("regression", arms[0].visit)) not in (memory := arms[0].sample.memory):
+        covariates = np.stack([arm.own_covariate_means().influence for arm in arms], axis=1)
+        root, ok = inverse_root(covariates @ transpose(covariates))
+        weights = np.where(ok[..., None, None], transpose(root) @ root, np.nan) @ covariates
+        memory[key] = transpose(weights.reshape(len(weights), -1, weights.shape[-1]))
+    return means.influence @ memory[key]
 
-# %% ../../nbs/2_core/14_adjustment.ipynb #dcccfb48
+
 def pooled_covariates(sample: Sample, corrected: bool = True) -> Estimate:
     "The covariate means of all arms together, whose variance is the sample variance over n."
     return average(sample.covariates, sample.weights, corrected)

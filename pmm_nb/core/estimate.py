@@ -15,7 +15,7 @@ from ..data.columns import Array
 # %% auto #0
 __all__ = ['Estimate', 'average', 'placed', 'stack']
 
-# %% ../../nbs/2_core/01_estimate.ipynb #3940cec3
+# %% ../../nbs/2_core/01_estimate.ipynb #f84ba325
 @dataclass(frozen=True, eq=False, slots=True)
 class Estimate:
     "A batch of numbers or of vectors, with each subject's influence on them."
@@ -50,7 +50,7 @@ class Estimate:
         return Estimate(-self.value, -self.influence)
 
     def __rsub__(self, other: Array | float) -> Estimate:
-        return -self + other
+        return Estimate(other - self.value, -self.influence)
 
     __radd__, __rmul__ = __add__, __mul__
 
@@ -68,6 +68,8 @@ class Estimate:
 
     def where(self, keep: Array, other: Estimate | None = None) -> Estimate:
         "This number for the members of the batch in `keep`; `other`, or zero, for the rest."
+        if keep.all():
+            return self
         value, influence = (0.0, 0.0) if other is None else (other.value, other.influence)
         return Estimate(
             np.where(keep, self.value, value), np.where(keep[:, None], self.influence, influence)
@@ -83,14 +85,16 @@ class Estimate:
         "The standard error of each component."
         return np.sqrt(np.einsum("...j,...j->...", self.influence, self.influence))
 
-# %% ../../nbs/2_core/01_estimate.ipynb #7f1ab9f2
+# %% ../../nbs/2_core/01_estimate.ipynb #ac0d6608
 def average(values: Array, weights: Array, corrected: bool = False) -> Estimate:
     "The weighted mean of `values` over subjects. The mean of nobody is zero."
     weights = weights[:, None] if values.ndim == 3 else weights
     count = np.maximum(weights.sum(axis=-1, keepdims=True), 1)
-    mean = (values * weights).sum(axis=-1, keepdims=True) / count
+    mean = (values[..., None, :] @ weights[..., None])[..., 0] / count
     divisor = np.sqrt(count * np.maximum(count - 1, 1)) if corrected else count
-    return Estimate(mean[..., 0], (values - mean) * (np.sqrt(weights) / divisor))
+    influence = values - mean
+    influence *= np.sqrt(weights) / divisor
+    return Estimate(mean[..., 0], influence)
 
 # %% ../../nbs/2_core/01_estimate.ipynb #d1de0188
 def placed(estimate: Estimate, rows: slice, subjects: int) -> Estimate:

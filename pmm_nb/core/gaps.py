@@ -5,10 +5,11 @@
 # %% auto #0
 __all__ = ['by_pattern', 'GeneralFit', 'refuse_if_huge', 'fit_from', 'fit_general']
 
-# %% ../../nbs/2_core/06_gaps.ipynb #1f2e6435
-from collections.abc import Callable
+# %% ../../nbs/2_core/06_gaps.ipynb #cb29af24
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
+from math import prod
 
 import numpy as np
 
@@ -27,7 +28,13 @@ from ..data.columns import Array
 from ..data.errors import EstimationError
 from ..data.patterns import now_or_later
 
-# %% ../../nbs/2_core/06_gaps.ipynb #13d2ed88
+# %% ../../nbs/2_core/06_gaps.ipynb #c4f0c9af
+@cache
+def _earlier(visits: int) -> Array:
+    "Ones below the diagonal."
+    return np.tri(visits, k=-1)
+
+
 def _influence_forms(
     slopes: Derivatives, target: Array, direct: Array | None
 ) -> tuple[Array, Array]:
@@ -41,7 +48,7 @@ def _influence_forms(
     on_beta = (at.v @ (target / 2 - slopes.u @ free)).reshape(batch, 1, visits, p)
     on_sigma = (slopes.free @ free).reshape(batch, 1, visits, visits)
     whitened = at.whiten @ on_sigma @ transpose(at.whiten)
-    bracket = np.concatenate([at.whiten @ on_beta, whitened * np.tri(visits, k=-1)], axis=-1)
+    bracket = np.concatenate([at.whiten @ on_beta, whitened * _earlier(visits)], axis=-1)
 
     rest = np.zeros((batch, patterns, p + visits, p + visits))
     rest[..., p:, p:] = whitened * np.eye(visits)
@@ -54,7 +61,7 @@ def _influence_forms(
         rest[..., :p, :p] += block_traces(at.v[swap], at.precision @ on_sigma @ at.precision)
     return bracket, rest
 
-# %% ../../nbs/2_core/06_gaps.ipynb #30c69a78
+# %% ../../nbs/2_core/06_gaps.ipynb #2e90d394
 def _leverage_forms(slopes: Derivatives) -> Array:
     "For each pattern and visit, the leverage as a quadratic form in (x, innovations)."
     at, whiten = slopes.at, slopes.at.whiten
@@ -67,7 +74,7 @@ def _leverage_forms(slopes: Derivatives) -> Array:
 
     past = np.zeros((batch, patterns, visits, d, d))  # takes (x, innovations) to (x, t)
     past[..., :p, :p] = np.eye(p)
-    past[..., p:, p:] = transpose(whiten)[:, :, None] * np.tri(visits, k=-1)[:, None]
+    past[..., p:, p:] = transpose(whiten)[:, :, None] * _earlier(visits)[:, None]
     outer = whiten[..., None] * whiten[..., None, :]
     moments = past @ sums @ transpose(past)
     moments[..., p:, p:] += at.count[..., None, None, None] * outer / 2
@@ -84,20 +91,34 @@ def _leverage_forms(slopes: Derivatives) -> Array:
     inverse = np.where(ok[:, None, None], transpose(half) @ half, np.nan)
     return transpose(past) @ block_traces(inverse, outer).reshape(past.shape) @ past
 
-# %% ../../nbs/2_core/06_gaps.ipynb #0c6acf17
+# %% ../../nbs/2_core/06_gaps.ipynb #98f5a2d3
+def _slices(matrices: Array, pattern: Array) -> Iterator[tuple[slice, Array]]:
+    "Slices of all the batch's subjects, each with those subjects' matrices."
+    batch, patterns, *shape = matrices.shape
+    table, size = matrices.reshape(-1, *shape), max(1, 2**17 // prod(shape))
+    cell = (pattern + patterns * np.arange(batch)[:, None]).ravel() if batch > 1 else pattern[0]
+    for start in range(0, len(cell), size):
+        yield slice(start, start + size), table.take(cell[start : start + size], axis=0)
+
+
 def by_pattern(matrices: Array, pattern: Array, vectors: Array) -> Array:
     "Each subject's vector (batch, subjects, columns), times the matrix of their pattern."
-    batch, patterns, rows, columns = matrices.shape
-    table = matrices.reshape(-1, rows, columns)
-    cell = (pattern + patterns * np.arange(batch)[:, None]).ravel()
-    flat, product = vectors.reshape(-1, columns), np.empty((len(cell), rows))
-    size = max(1, 2**17 // (rows * columns))
-    for start in range(0, len(cell), size):
-        part = slice(start, start + size)
-        np.einsum("jrc,jc->jr", table.take(cell[part], axis=0), flat[part], out=product[part])
-    return product.reshape(batch, -1, rows)
+    flat, product = vectors.reshape(pattern.size, -1), np.empty((pattern.size, matrices.shape[2]))
+    for part, theirs in _slices(matrices, pattern):
+        np.einsum("jrc,jc->jr", theirs, flat[part], out=product[part])
+    return product.reshape(*pattern.shape, -1)
 
-# %% ../../nbs/2_core/06_gaps.ipynb #dc8aea4c
+
+def _quadratics(forms: Array, pattern: Array, vectors: Array) -> Array:
+    "Each subject's vector in several quadratic forms, given as (batch, patterns, forms, d, d)."
+    flat, values = vectors.reshape(pattern.size, -1), np.empty((pattern.size, forms.shape[2]))
+    for part, theirs in _slices(forms, pattern):
+        v = flat[part, :, None]
+        halves = (theirs.reshape(len(v), -1, v.shape[1]) @ v).reshape(theirs.shape[:-1])
+        values[part] = (halves @ v)[..., 0]
+    return values.reshape(*pattern.shape, -1)
+
+# %% ../../nbs/2_core/06_gaps.ipynb #43028b7f
 @dataclass(frozen=True, eq=False)
 class GeneralFit:
     "A batch of MMRMs, fitted to data with any missingness."
@@ -114,16 +135,12 @@ class GeneralFit:
     @cached_property
     def leverage(self) -> Array:
         "The leverage of each value: (batch, subjects, visits)."
-        forms = _leverage_forms(self.slopes).transpose(2, 0, 1, 3, 4)
-        return np.stack([self._quadratic(form) for form in forms], axis=-1)
+        return _quadratics(_leverage_forms(self.slopes), self.pattern, self.terms)
 
     def model_covariance(self, visit: int) -> Array:
         "The model-based covariance of `coefficients[visit]`."
         batch, visits, p = self.coefficients.shape
         return self.slopes.at.v.reshape(batch, visits, p, visits, p)[:, visit, :, visit]
-
-    def _quadratic(self, form: Array) -> Array:
-        return np.einsum("bjc,bjc->bj", self.terms, by_pattern(form, self.pattern, self.terms))
 
     def influence(self, on_b: Array, variance: str, on_sigma: Array | None = None) -> Array:
         "Each subject's influence on the sum of `on_b * B`, plus that of `on_sigma * Sigma`."
@@ -138,7 +155,11 @@ class GeneralFit:
         if variance == "corrected":
             leading = inflated(leading, self.leverage)
         total = 2 * np.einsum("bjk,bjk->bj", leading, bracket)
-        return (total if rest is None else total + self._quadratic(rest)) * np.sqrt(self.weights)
+        if rest is not None:
+            total += np.einsum(
+                "bjc,bjc->bj", self.terms, by_pattern(rest, self.pattern, self.terms)
+            )
+        return total * np.sqrt(self.weights)
 
 # %% ../../nbs/2_core/06_gaps.ipynb #90e045c6
 def _start(design: Array, outcome: Array, weights: Array, reml: bool) -> MonotoneFit:

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['INFLUENCE_VARIANCES', 'MMRM', 'centred', 'fit_mmrm']
 
-# %% ../../nbs/2_core/08_mmrm.ipynb #edc2fc26
+# %% ../../nbs/2_core/08_mmrm.ipynb #e6f84cf8
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -14,10 +14,11 @@ import numpy as np
 from .estimate import Estimate
 from .gaps import GeneralFit, fit_general
 from .monotone import MonotoneFit, fit_monotone
+from .regression import transpose
 from .restricted import fit_restricted
 from ..data.columns import Array
 
-# %% ../../nbs/2_core/08_mmrm.ipynb #af44a7b6
+# %% ../../nbs/2_core/08_mmrm.ipynb #84c111dc
 INFLUENCE_VARIANCES = ("corrected", "sandwich", "paper")
 
 
@@ -32,12 +33,12 @@ class MMRM:
     indicators: tuple[float, ...] = ()  # in a pooled model, those of the arm to predict
 
     def point(self, covariates: Array) -> Array:
-        "The design at covariate values of shape (batch, covariates) or (batch, covariates, n)."
-        if covariates.ndim == 2:
-            return self.point(covariates[..., None])[..., 0]
+        "The design at covariate values of shape (batch, covariates, points)."
         lead = 1 + len(self.indicators)
-        point = np.empty((len(covariates), lead + covariates.shape[1], covariates.shape[2]))
-        point[:, :lead, :], point[:, lead:] = np.array([1, *self.indicators])[:, None], covariates
+        point = np.ones((len(covariates), lead + covariates.shape[1], covariates.shape[2]))
+        if self.indicators:
+            point[:, 1:lead] = np.array(self.indicators)[:, None]
+        point[:, lead:] = covariates
         point[:, 1:] -= self.covariate_centre[..., None]
         return point
 
@@ -52,15 +53,18 @@ class MMRM:
 
     def predict(self, visit: int | Estimate, at: Estimate, variance: str) -> Estimate:
         "The mean `at` some covariate values: at one visit, or summed over visits with weights."
-        point, coefficients = self.point(at.value), self.fit.coefficients
-        means = self.outcome_centre + (coefficients @ point[..., None])[..., 0]
-        shares = visit.value if isinstance(visit, Estimate) else np.eye(means.shape[1])[None, visit]
-        slopes = shares[:, None] @ coefficients[..., 1 + len(self.indicators) :]
-        rest = (slopes @ at.influence)[:, 0]
+        point, coefficients = self.point(at.value[..., None]), self.fit.coefficients
+        means = self.outcome_centre + (coefficients @ point)[..., 0]
+        slopes = coefficients[..., 1 + len(self.indicators) :]
         if isinstance(visit, Estimate):
-            rest += (means[:, None] @ visit.influence)[:, 0]
-        on_b = shares[..., None] * point[:, None]
-        return self.estimate((shares * means).sum(axis=1), rest, on_b, variance)
+            shares = visit.value[:, None]
+            rest = (shares @ slopes @ at.influence + means[:, None] @ visit.influence)[:, 0]
+            value, on_b = (visit.value * means).sum(axis=1), transpose(point @ shares)
+        else:
+            rest = np.einsum("bc,bcj->bj", slopes[:, visit], at.influence)
+            value, on_b = means[:, visit], np.zeros(coefficients.shape)
+            on_b[:, visit] = point[..., 0]
+        return self.estimate(value, rest, on_b, variance)
 
     def coefficient(self, visit: int, column: int, variance: str, subjects: int) -> Estimate:
         "The intercept (column 0) or a slope at one visit, for the data as they were given."

@@ -94,20 +94,22 @@ def specs(model: Model, covariates: Sequence[Covariate]) -> list[Spec]:
     retrieved = None if kept is None else _columns(kept, covariates, "retrieved covariate")
     return [Spec(model.by_arm, s, model.reml, main, retrieved) for s in several(model.covariance)]
 
-# %% ../../nbs/2_core/11_model.ipynb #014f4e79
-def model_text(model: Model, structure: str, covariates: Sequence[Covariate]) -> str:
-    "The model in words, with the `structure` that was fitted."
+# %% ../../nbs/2_core/11_model.ipynb #921ca613
+def model_text(model: Model, covariates: Sequence[Covariate]) -> str:
+    "The model in words."
     names = [covariate.name for covariate in covariates]
     main = [names[locate(name, names, "main effect")] for name in model.main_effects]
     varying = ", ".join(str(name) for name in names if name not in main)
     parts = ["an intercept" if model.by_arm else "an intercept for each arm"]
     parts[0] += f" and a slope on {varying} at each visit" if varying else " at each visit"
     parts += [f"main effects of {', '.join(map(str, main))}"] * bool(main)
-    article = "an" if STRUCTURES[structure][0] in "au" else "a"
+    first, *others = (STRUCTURES[name] for name in several(model.covariance))
+    covariance = f"{'an' if first[0] in 'au' else 'a'} {first} covariance"
+    covariance += f" (or, failing that, {', then '.join(others)})" * bool(others)
     whose = "Each arm had its own" if model.by_arm else "The arms shared one"
     text = (
-        f"{whose} mixed model for repeated measures, with {', '.join(parts)}, and {article} "
-        f"{STRUCTURES[structure]} covariance, fitted by {'REML' if model.reml else 'ML'}."
+        f"{whose} mixed model for repeated measures, with {', '.join(parts)}, and {covariance}, "
+        f"fitted by {'REML' if model.reml else 'ML'}."
     )
     if model.retrieved_covariates is not None:
         kept = ", ".join(map(str, model.retrieved_covariates)) or "no covariates"

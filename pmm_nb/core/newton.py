@@ -14,7 +14,7 @@ from .likelihood import Derivatives, Likelihood, Patterns
 from .regression import inverse_root, transpose
 from ..data.columns import Array
 
-# %% ../../nbs/2_core/05_newton.ipynb #0333cab7
+# %% ../../nbs/2_core/05_newton.ipynb #c61e37c0
 _NEAR, _CONVERGED = 1e-2, 1e-15
 
 
@@ -23,13 +23,14 @@ def safe_step(slopes: Derivatives) -> tuple[Array, Array, Array]:
     inverse, definite = slopes.inverse
     gradient = slopes.gradient[..., None]
     step = -inverse @ gradient
-    decrement = -(gradient * step).sum(axis=(1, 2)) / np.maximum(slopes.at.values, 1)
+    decrement = (transpose(gradient) @ step)[:, 0, 0] / -np.maximum(slopes.at.values, 1)
     near = definite & (decrement < _NEAR)
     if not near.all():
         root, identified = inverse_root(slopes.expected, tolerance=1e-13)
         scoring = -transpose(root) @ (root @ gradient) * identified[:, None, None]
         step = np.where(near[:, None, None], step, scoring)
-    return step, np.where(near, decrement, np.inf), near
+        decrement[~near] = np.inf
+    return step, decrement, near
 
 
 def _step_in_sigma(slopes: Derivatives) -> tuple[Array, Array]:
@@ -37,11 +38,11 @@ def _step_in_sigma(slopes: Derivatives) -> tuple[Array, Array]:
     step, decrement, near = safe_step(slopes)
     change = (slopes.free @ step).reshape(slopes.at.sigma.shape)
     shortfall = 2 * change @ slopes.at.precision[:, -1] @ change  # the last pattern is complete
-    in_free = shortfall.reshape(len(step), -1) @ (slopes.free / slopes.free.sum(axis=0))
-    slight = np.abs((slopes.gradient * in_free).sum(axis=1)) < decrement * slopes.at.values / 4
+    uphill = (slopes.slope @ shortfall.reshape(len(step), -1, 1))[:, 0, 0]
+    slight = np.abs(uphill) < decrement * slopes.at.values / 4
     return change + shortfall * (near & slight)[:, None, None], decrement
 
-# %% ../../nbs/2_core/05_newton.ipynb #f869cf1e
+# %% ../../nbs/2_core/05_newton.ipynb #c9a776a4
 def climb(
     evaluate: Callable[[Patterns, Array], Derivatives],
     next_step: Callable[[Derivatives], tuple[Array, Array]],
@@ -63,6 +64,9 @@ def climb(
         converged[active] = done = better & (decrement < _CONVERGED)
         if np.count_nonzero(done) == len(best):
             return slopes, converged
+        if better.all() and not done.any():  # the usual case, with less bookkeeping
+            best[active], lowest[active], proposal = proposal, here.deviance, proposal + step
+            continue
         improved = active[better]
         best[improved], lowest[improved] = proposal[better], here.deviance[better]
         proposal = np.where(better[:, None, None], proposal + step, (proposal + best[active]) / 2)

@@ -21,7 +21,7 @@ from ..data.columns import Array
 # %% auto #0
 __all__ = ['Estimator', 'ModelUsed', 'ArmParameters', 'arms_at']
 
-# %% ../../nbs/2_core/13_parameters.ipynb #9c4c666a
+# %% ../../nbs/2_core/13_parameters.ipynb #f86c88bd
 class ModelUsed(NamedTuple):
     "A record of one fit."
 
@@ -46,13 +46,11 @@ class _Arm:
     def __post_init__(self) -> None:
         self.rows = rows = self.sample.arm_rows[self.number]
         self.weights = self.sample.weights[:, rows]
-        missing, adherent = self.sample.missing[:, self.visit], self.sample.adherent[:, self.visit]
-        dropouts = ~adherent & missing if self.among is None else ~adherent & missing & self.among
-        self.everyone = Group("subjects", np.ones(missing.shape, dtype=bool), rows)
-        self.adherent = Group("adherent subjects", adherent, rows)
-        self.seen = Group("subjects seen", ~missing, rows)
-        self.dropouts = Group("dropouts", dropouts, rows)
-        self.retrieved = Group("retrieved dropouts", ~(adherent | missing), rows)
+        self.seen, self.adherent, self.dropouts, self.retrieved, self.everyone = (
+            Group(name, members, rows) for name, members in self.sample.groups(self.visit).items()
+        )
+        if self.among is not None:
+            self.dropouts = Group("dropouts", self.dropouts.everywhere & self.among, rows)
 
     def same_as(self, other: _Arm) -> bool:
         "Whether the two are one arm."
@@ -77,19 +75,38 @@ class _Arm:
         self.used.append(ModelUsed(fitting, self.sample.fitted(fitting, self.number), needed))
         return self.used[-1].model
 
-# %% ../../nbs/2_core/13_parameters.ipynb #c32f2f6d
+# %% ../../nbs/2_core/13_parameters.ipynb #56ff1e55
 class _Averages(_Arm):
+    @cached_property
+    def _usual(self) -> Estimate:
+        "The means that most estimators need, in one pass and for every variance."
+        sample, memory, key = self.sample, self.sample.memory, ("means", self.number, self.visit)
+        if key not in memory:
+            groups = sample.groups(self.visit)
+            marks = (
+                groups["dropouts"][:, None],
+                sample.missing[:, self.visit, None],
+                sample.covariates,
+            )
+            local = average(
+                np.concatenate([m[..., self.rows] for m in marks], axis=1), self.weights
+            )
+            memory[key] = placed(local, self.rows, sample.weights.shape[1])
+        if self.variance != "corrected":
+            return memory[key]
+        count = self.weights.sum(axis=1)[:, None, None]
+        inflation = np.sqrt(count / np.maximum(count - 1, 1))
+        return Estimate(memory[key].value, memory[key].influence * inflation)
+
     @cached_property
     def dropout_share(self) -> Estimate:
         "The share of the arm that is missing in Pattern B."
-        if self.among is not None:
-            return self.mean(self.dropouts.members)
-        return self._once("dropouts", lambda: self.mean(self.dropouts.members))
+        return self._usual[0] if self.among is None else self.mean(self.dropouts.members)
 
     @property
     def missing_share(self) -> Estimate:
         "The share of the arm that is missing in either pattern."
-        return self._once("missing", lambda: self.mean(~self.seen.members))
+        return self._usual[1]
 
     @cached_property
     def adherent_share(self) -> Estimate:
@@ -111,10 +128,9 @@ class _Averages(_Arm):
 
     def own_covariate_means(self, group: Group | None = None) -> Estimate:
         "The covariate means of a group, or of the whole arm, as they were seen."
-        covariates = self.sample.covariates[:, :, self.rows]
         if group is None:
-            return self._once("covariates", lambda: self.mean(covariates))
-        return self.mean(covariates, group)
+            return self._usual[2:]
+        return self.mean(self.sample.covariates[:, :, self.rows], group)
 
     def covariate_means(self, group: Group | None = None) -> Estimate:
         "The same, moved with the arm if it has a `centre`."
@@ -127,13 +143,13 @@ class _Averages(_Arm):
         on_raw_scale = self.sample.scale == "value" and self.sample.has_baseline
         return self.covariate_means()[0] if on_raw_scale else 0.0
 
-# %% ../../nbs/2_core/13_parameters.ipynb #81274f08
+# %% ../../nbs/2_core/13_parameters.ipynb #8e684a27
 class _Modelled(_Averages):
     @cached_property
     def mmrm(self) -> MMRM:
         "The MMRM of the whole arm, at every visit."
         visits = range(self.sample.outcome.shape[1])
-        return self._model(Fitting(self.everyone, visits), self.has(self.everyone))
+        return self._model(Fitting(self.everyone, visits), self.everyone.members[:, 0])
 
     def mar_mean_at(self, covariates: Estimate) -> Estimate:
         "The mean under MAR of this arm's subjects, had they had the given covariate means."
@@ -157,8 +173,7 @@ class _Modelled(_Averages):
 
     def predicted(self, group: Group, source: _Modelled) -> Estimate:
         "A group's share, times its mean prediction from the MMRM of the arm `source`."
-        counted = self.variance == "paper" and not self.same_as(source)
-        sample, variance = self.sample, "sandwich" if counted else self.variance
+        sample, variance = self.sample, self.variance
         subjects = sample.modelled[..., self.rows], sample.covariates[..., self.rows], self.weights
         return predicted_mean(
             source.mmrm, self.visit, *subjects, group.members, self.mean, variance
@@ -170,7 +185,11 @@ class _Modelled(_Averages):
         if self.sample.unmodelled is None:
             return 0.0
         group = Group("unmodelled values", self.sample.unmodelled[:, self.visit], self.rows)
-        return self.mean(self._values(group)) - self.predicted(group, self)
+        return self.seen_total(group) - self.predicted(group, self)
+
+    def seen_total(self, group: Group) -> Estimate:
+        "A group's share, times the mean of its values, which must all have been seen."
+        return self.mean(self._values(group))
 
     def _values(self, group: Group) -> Array:
         return np.where(group.members, self.sample.outcome[:, self.visit, self.rows], 0.0)
@@ -181,6 +200,8 @@ class _Modelled(_Averages):
         fitting = Fitting(self.retrieved, range(self.visit, self.visit + 1), is_retrieved=True)
         at = covariates if columns is None else covariates[np.array(columns, dtype=int)]
         predicted = self._model(fitting, needed).predict(0, at, self.variance)
+        if needed.all():
+            return predicted
         seen = self.mean(self._values(self.retrieved), self.retrieved)
         return predicted.where(needed, seen)  # if nobody is missing, no regression is needed
 

@@ -5,15 +5,15 @@
 # %% auto #0
 __all__ = ['transpose', 'diagonal', 'inverse_root', 'inflated', 'Regressions', 'least_squares']
 
-# %% ../../nbs/2_core/02_regression.ipynb #6884e750
+# %% ../../nbs/2_core/02_regression.ipynb #c2a53e2e
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
 from ..data.columns import Array
 
-# %% ../../nbs/2_core/02_regression.ipynb #dc2b55a2
+# %% ../../nbs/2_core/02_regression.ipynb #57fb9e6a
 def transpose(matrices: Array) -> Array:
     "Each matrix of a batch, transposed."
     return matrices.swapaxes(-1, -2)
@@ -23,21 +23,35 @@ def diagonal(matrices: Array) -> Array:
     "The diagonal of each matrix of a batch."
     return matrices.diagonal(0, -2, -1)
 
+# %% ../../nbs/2_core/02_regression.ipynb #39e7a548
+@cache
+def _border(size: int) -> Array:
+    return np.kron([[0, 1], [1, 1e200]], np.eye(size))
+
+
+def _bordered_root(matrices: Array) -> Array:
+    size = matrices.shape[-1]
+    bordered = np.empty((*matrices.shape[:-2], 2 * size, 2 * size))
+    bordered[:], bordered[..., :size, :size] = _border(size), matrices
+    return transpose(np.linalg.cholesky(bordered)[..., size:, :size]).copy()
+
 
 def inverse_root(matrices: Array, tolerance: float = 1e-10) -> tuple[Array, Array]:
     "The inverse Cholesky factor of each matrix, and whether the matrix is positive definite."
     try:
-        factor = np.linalg.cholesky(matrices)
+        root = _bordered_root(matrices)
     except np.linalg.LinAlgError:  # numpy does not say which one failed
         scale = np.sqrt(np.abs(diagonal(matrices)))[..., None]
         with np.errstate(all="ignore"):
             unit = np.nan_to_num(matrices / scale / transpose(scale), posinf=0, neginf=0)
         definite = np.linalg.eigvalsh(unit)[..., :1, None] > 1e-13
-        factor = np.linalg.cholesky(np.where(definite, matrices, np.eye(unit.shape[-1]))) * definite
-    ok = np.asarray((diagonal(factor) ** 2 > tolerance * np.abs(diagonal(matrices))).all(axis=-1))
+        definite &= scale.min(axis=-2, keepdims=True) > 1e-90
+        root = _bordered_root(np.where(definite, matrices, np.eye(unit.shape[-1])))
+        root[~definite[..., 0, 0]] = np.nan
+    ok = np.asarray((diagonal(root) ** 2 * diagonal(matrices) < 1 / tolerance).all(axis=-1))
     if not ok.all():
-        factor = np.where(ok[..., None, None], factor, np.eye(factor.shape[-1]))
-    return transpose(np.linalg.inv(transpose(factor))), ok  # upper triangular needs no pivoting
+        root[~ok] = np.eye(root.shape[-1])
+    return root, ok
 
 # %% ../../nbs/2_core/02_regression.ipynb #f04cb8a0
 def inflated(residuals: Array, leverage: Array) -> Array:

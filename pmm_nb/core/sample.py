@@ -22,7 +22,7 @@ from ..data.trial import Trial, require_trial
 # %% auto #0
 __all__ = ['Group', 'Fitting', 'Sample']
 
-# %% ../../nbs/2_core/12_sample.ipynb #0b156f73
+# %% ../../nbs/2_core/12_sample.ipynb #5275aa4b
 @dataclass(frozen=True, eq=False)
 class _Arrays:
     outcome: Array  # (batch, visits, subjects), NaN where missing
@@ -61,12 +61,32 @@ class _Arrays:
         indicators = np.eye(len(self.arm_sizes)).repeat(self.arm_sizes, axis=1)
         return np.broadcast_to(indicators, (len(self.weights), *indicators.shape))
 
+    def groups(self, visit: int) -> dict[str, Array]:
+        "The groups into which the subjects fall at a visit, by the names that messages give them."
+        if (key := ("groups", visit)) not in self.memory:
+            missing, adherent = self.missing[:, visit], self.adherent[:, visit]
+            self.memory[key] = {
+                "subjects seen": ~missing,
+                "adherent subjects": adherent,
+                "dropouts": missing & ~adherent,
+                "retrieved dropouts": ~(missing | adherent),
+                "subjects": np.ones(missing.shape, dtype=bool),
+            }
+        return self.memory[key]
+
+    def unseen(self, visit: int) -> Array:
+        "Whether some arm has no value at all at a visit."
+        if (key := ("unseen", visit)) not in self.memory:
+            seen, starts = self.weights * ~self.missing[:, visit], [r.start for r in self.arm_rows]
+            self.memory[key] = (np.add.reduceat(seen, starts, axis=1) == 0).any(axis=1)
+        return self.memory[key]
+
     def last_on_treatment(self, visit: int) -> Array:
         "Each subject's last visit on treatment before this one, counting the baseline as 0."
         on = self.adherent if self.on_treatment is None else self.on_treatment
         return (on[:, :visit] * np.arange(1, visit + 1, dtype=np.int8)[:, None]).max(1, initial=0)
 
-# %% ../../nbs/2_core/12_sample.ipynb #861e4f03
+# %% ../../nbs/2_core/12_sample.ipynb #fd2e6350
 class Group(NamedTuple):
     "Some subjects, as seen from one arm."
 
@@ -78,6 +98,9 @@ class Group(NamedTuple):
     def members(self) -> Array:
         "Those of this arm."
         return self.everywhere[:, self.rows]
+
+    def __or__(self, other: Group) -> Group:
+        return Group(f"{self.name} and {other.name}", self.everywhere | other.everywhere, self.rows)
 
     def __invert__(self) -> Group:
         return Group(f"subjects other than the {self.name}", ~self.everywhere, self.rows)

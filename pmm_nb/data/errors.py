@@ -6,11 +6,12 @@
 __all__ = ['SPACES', 'PMMError', 'DataError', 'EstimationError', 'PMMWarning', 'quoted', 'listing', 'counted', 'tidy', 'fold',
            'locate', 'option', 'finite', 'probability', 'significance', 'whole', 'seed_or_new']
 
-# %% ../../nbs/1_data/01_errors.ipynb #90720f41
+# %% ../../nbs/1_data/01_errors.ipynb #61962d3f
 import re
 import secrets
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
+from math import isfinite
 from numbers import Real
 from typing import Any
 from unicodedata import normalize
@@ -50,7 +51,7 @@ def counted(count: int, noun: str) -> str:
     "A count with its noun: '1 subject', '2 subjects'."
     return f"{count} {noun}" + ("" if count == 1 else "s")
 
-# %% ../../nbs/1_data/01_errors.ipynb #95bb57a3
+# %% ../../nbs/1_data/01_errors.ipynb #14493bca
 SPACES = "[\\s\\x00-\\x1f\\x7f\u00a0\u2000-\u200b\u202f\u3000\ufeff]+"
 
 
@@ -67,9 +68,9 @@ def fold(label: Any) -> str:
 
 def locate(label: Any, known: Sequence[Any], kind: str) -> int:
     "The position of `label` among the `known` labels of some `kind`, such as 'arm'."
-    texts = [str(candidate) for candidate in known]
     if np.isscalar(label) and label in known:
         return known.index(label)
+    texts = [str(candidate) for candidate in known]
     if str(label) in texts and label is not None:
         return texts.index(str(label))
     alike = [i for i, candidate in enumerate(known) if fold(candidate) == fold(label)]
@@ -85,10 +86,10 @@ def option(choice: Any, known: Sequence[str], kind: str) -> str:
     "One of the `known` options, given in any letter case."
     return known[locate(choice, known, kind)]
 
-# %% ../../nbs/1_data/01_errors.ipynb #293d61de
+# %% ../../nbs/1_data/01_errors.ipynb #fdc65b6d
 def finite(number: Any, name: str) -> float:
     "`number` as a float, provided that it is a finite number."
-    if isinstance(number, bool) or not isinstance(number, Real) or not np.isfinite(float(number)):
+    if isinstance(number, bool) or not isinstance(number, Real) or not isfinite(number):
         raise DataError(f"{name} must be a finite number, not {quoted(number)}.")
     return float(number)
 

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['read_reasons', 'require_reasons', 'by_reason']
 
-# %% ../../nbs/1_data/21_reasons.ipynb #b7b1cfb3
+# %% ../../nbs/1_data/21_reasons.ipynb #ccf68553
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -15,7 +15,7 @@ import pandas as pd
 
 from .columns import Array, coded
 from .covariates import Covariate
-from .errors import DataError, PMMWarning, counted, fold, listing, quoted
+from .errors import DataError, PMMWarning, fold, listing, quoted
 
 # %% ../../nbs/1_data/21_reasons.ipynb #2f13d855
 def read_reasons(entries: pd.Series) -> Covariate:
@@ -32,7 +32,7 @@ def require_reasons(reason: Covariate | None) -> Covariate:
         )
     return reason
 
-# %% ../../nbs/1_data/21_reasons.ipynb #2f0d6068
+# %% ../../nbs/1_data/21_reasons.ipynb #caec9b16
 def by_reason(
     mapping: Mapping[Any, Any], reason: Covariate | None, affected: Array, what: str
 ) -> tuple[list[Any], list[str]]:
@@ -50,8 +50,8 @@ def by_reason(
         codes = np.unique(reason.values[lacking])
         names = [quoted(levels[code]) if code >= 0 else "a blank" for code in codes[::-1][:12]]
         raise DataError(
-            f"No {what} is given for {counted(lacking.sum(), 'subject')} whose reason is "
-            f"{' or '.join(names)}. Map each reason, or add the key 'default'."
+            f"No {what} is given for the subjects whose reason is {' or '.join(names)}. "
+            "Map each reason, or add the key 'default'."
         )
     known = {"default", *map(fold, levels)}
     if not (unknown := [key for key in mapping if fold(key) not in known]):

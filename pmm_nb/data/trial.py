@@ -28,7 +28,7 @@ from .tables import read_long, read_wide
 # %% auto #0
 __all__ = ['Table', 'is_adam', 'Trial', 'require_trial']
 
-# %% ../../nbs/1_data/18_trial.ipynb #14a49cd6
+# %% ../../nbs/1_data/18_trial.ipynb #250092ff
 @dataclass(frozen=True, eq=False, repr=False)
 class _TrialData:
     subjects: pd.Index
@@ -67,6 +67,10 @@ class _TrialData:
     @cached_property
     def _arm_index(self) -> pd.Index:
         return pd.Index(self.arms, name="arm", tupleize_cols=False)
+
+    @cached_property
+    def _compared_index(self) -> pd.Index:
+        return self._arm_index[1:]
 
     @property
     def arm_numbers(self) -> Array:

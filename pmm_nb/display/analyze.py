@@ -64,7 +64,7 @@ _FLAGS: dict[str, list[tuple[str, str, dict[str, Any]]]] = {
     ],
 }
 
-# %% ../../nbs/7_display/30_analyze.ipynb #7a11bfe2
+# %% ../../nbs/7_display/30_analyze.ipynb #c8443f60
 _FLAGS |= {
     "the file": [
         ("sheet", "of a workbook that has several", {"metavar": "NAME"}),
@@ -87,7 +87,11 @@ _FLAGS |= {
         ("margin", "for the tipping points (0)", _NUMBER),
         ("better", "(the estimates' side of the margin)", {"choices": ["lower", "higher"]}),
         ("delta-on", "(missing)", {"choices": ["missing", "dropouts"]}),
-        ("delta-reasons", "each reason's multiple of the delta", _MANY | {"metavar": "REASON=X"}),
+        (
+            "delta-reasons",
+            "the reasons that get it, and any multiple",
+            _MANY | {"metavar": "REASON[=X]"},
+        ),
         ("delta-per-visit", "add the delta once for each visit since stopping", _SWITCH),
         (
             "after-event",
@@ -187,8 +191,11 @@ def _trial(flags: Namespace) -> Trial:
         given["analysis_flag"] = None
     return build(table, **given)
 
-# %% ../../nbs/7_display/30_analyze.ipynb #b649624d
+# %% ../../nbs/7_display/30_analyze.ipynb #653d3f7f
 def _pairs(words: list[str], flag: str, kind: Any = str) -> dict[str, Any]:
+    keys = [word.rpartition("=")[0] for word in words if "=" in word]
+    if twice := [key for key in keys if keys.count(key) > 1]:
+        raise DataError(f"--{flag} names {twice[0]!r} twice. Give it one value.")
     try:
         return {word[: word.rindex("=")]: kind(word.rpartition("=")[2]) for word in words}
     except ValueError:
@@ -208,7 +215,8 @@ def _options(flags: Namespace) -> dict[str, Any]:
     options["after_event"] = _one_or_pairs(flags.after_event, "after-event")
     options["borrow_from"] = _one_or_pairs(flags.borrow_from, "borrow-from")
     if flags.delta_on or flags.delta_reasons or flags.delta_per_visit:
-        reasons = flags.delta_reasons and _pairs(flags.delta_reasons, "delta-reasons", float)
+        words = [word if "=" in word else f"{word}=1" for word in flags.delta_reasons or ()]
+        reasons = _pairs(words, "delta-reasons", float) or None
         options["delta_rule"] = DeltaRule(
             flags.delta_on or "dropouts", reasons, flags.delta_per_visit
         )

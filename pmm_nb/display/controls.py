@@ -5,13 +5,14 @@
 # %% auto #0
 __all__ = ['Controls']
 
-# %% ../../nbs/7_display/13_controls.ipynb #1fae862d
+# %% ../../nbs/7_display/13_controls.ipynb #672ac9e4
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import ipywidgets as widgets
+from traitlets import validate
 
 from ..analysis.fit import Analysis
 from ..analysis.inference import compared_arm
@@ -23,8 +24,17 @@ from ..data.trial import Trial
 from .panel import call, labelled, quietly, source
 from ..estimators.catalogue import METHODS, find_method
 
-# %% ../../nbs/7_display/13_controls.ipynb #66182d1a
+# %% ../../nbs/7_display/13_controls.ipynb #94c21a3e
 class _Slider(widgets.FloatSlider):
+    widen: Callable[[float], None] | None = None
+
+    @validate("value")
+    def _validate_value(self, proposal: Any) -> float:
+        delta = finite(proposal["value"], "A delta")
+        if self.widen is not None and abs(delta) > self.max:
+            self.widen(delta)
+        return delta
+
     def set_state(self, sync_data: dict[str, Any]) -> None:
         if (sent := sync_data.get("value")) is not None:
             sync_data = {name: value for name, value in sync_data.items() if name != "value"}
@@ -112,7 +122,7 @@ class _Chosen(_Choices):
         method = source(self.methods[self.method.value])
         return "result = " + call("pmm.fit", "trial", method, **arguments)
 
-# %% ../../nbs/7_display/13_controls.ipynb #aef80c0d
+# %% ../../nbs/7_display/13_controls.ipynb #6480707c
 class Controls(_Chosen):
     "One analysis of a trial, as chosen on the page."
 
@@ -132,6 +142,8 @@ class Controls(_Chosen):
             getattr(self, name).observe(self._chosen, "value")
         for slider in self.sliders.values():
             slider.observe(self._moved, "value")
+            slider.widen = self._rescale
+        self._drawn = self.reach
 
     def _infer_direction(self) -> None:
         "Take the better side from the first result that there is, unless it was stated."
@@ -147,23 +159,22 @@ class Controls(_Chosen):
                 self._busy = False
 
     def _rescale(self, *deltas: float) -> None:
+        tips, held = [], [slider.value for slider in self.sliders.values()]
         with suppress(PMMError):  # the panels show the message
-            tips, held = map(self.tipping, self.trial.arms[1:]), self.result.delta.values()
-            self.reach, decimals = slider_scale(tips, [*held, *deltas])
-            for slider in self.sliders.values():
-                with slider.hold_sync():
-                    slider.min, slider.max, slider.step = -self.reach, self.reach, 10.0**-decimals
-                    slider.readout_format = f".{max(decimals, 0)}f" if abs(decimals) < 5 else ".2e"
+            tips = [self.tipping(arm) for arm in self.trial.arms[1:]]
+        self.reach, decimals = slider_scale(tips, [*held, *deltas, 0 if tips else self.reach])
+        for slider in self.sliders.values():
+            with slider.hold_sync():
+                slider.min, slider.max, slider.step = -self.reach, self.reach, 10.0**-decimals
+                slider.readout_format = f".{max(decimals, 0)}f" if abs(decimals) < 5 else ".2e"
 
     def set_deltas(self, deltas: dict[Any, float]) -> None:
-        "Move several sliders as one change. The range widens if it must."
-        beyond, self._busy = any(abs(d) > self.reach for d in deltas.values()), True
-        if beyond:
-            self._rescale(*deltas.values())
+        "Move several sliders as one change."
+        self._busy = True
         for arm, delta in deltas.items():
             self.sliders[arm].value = delta
         self._busy = False
-        self._tell(redraw=beyond)
+        self._tell(redraw=False)
 
     def _chosen(self, change: Any) -> None:
         if not self._busy:
@@ -178,5 +189,6 @@ class Controls(_Chosen):
             self._tell(redraw=False)
 
     def _tell(self, redraw: bool) -> None:
+        redraw, self._drawn = redraw or self.reach != self._drawn, self.reach
         for listener in self.listeners:
             listener(redraw=redraw)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Explorer', 'explore']
 
-# %% ../../nbs/7_display/18_explorer.ipynb #9a8236c5
+# %% ../../nbs/7_display/18_explorer.ipynb #52e9f22f
 import os
 from pathlib import Path
 from typing import Any
@@ -14,20 +14,20 @@ import ipywidgets as widgets
 
 from ..analysis.result import Result
 from ..data.trial import Trial
-from .assumptions_panel import AssumptionsPanel
+from .assumptions_panel import PATH_OPTIONS, AssumptionsPanel
 from .controls import Controls
 from .delta_panel import DeltaPanel
 from .lab import OPENING, Lab
 from .panel import Panel, with_stand_in
 from .tipping_panel import TippingPanel
 
-# %% ../../nbs/7_display/18_explorer.ipynb #a1814535
+# %% ../../nbs/7_display/18_explorer.ipynb #bd42e77d
 class Explorer(widgets.VBox):
     "The panels of one trial. `result` and `code` are those of its analysis, whatever the tab."
 
     def __init__(self, controls: Controls) -> None:
         self.controls, self.sliders = controls, controls.sliders
-        options = {name: controls.options.get(name) for name in ("scale", "model")}
+        options = {name: controls.options.get(name) for name in PATH_OPTIONS}
         self.panels: dict[str, Panel] = {
             "Tipping point": TippingPanel(controls),
             "Delta": DeltaPanel(controls, shown=False),

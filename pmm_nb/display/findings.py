@@ -29,7 +29,7 @@ from ..data.trial import Trial
 # %% auto #0
 __all__ = ['Findings', 'provenance_lines']
 
-# %% ../../nbs/7_display/20_findings.ipynb #bb1ae801
+# %% ../../nbs/7_display/20_findings.ipynb #a5143ab9
 _VARIANCES = {
     "paper": "a sandwich estimator that treats the covariance between visits as known",
     "sandwich": "a sandwich estimator that allows for estimating the covariance between visits",
@@ -48,7 +48,7 @@ _VARIANCES = {
 
 def _data_text(result: Result) -> str:
     trial = result.trial
-    sizes = ", ".join(f"{arm} {n}" for arm, n in zip(trial.arms, trial.arm_sizes, strict=True))
+    sizes = ", ".join(f"{n} in {arm}" for arm, n in zip(trial.arms, trial.arm_sizes, strict=True))
     dropouts = (
         "A subject was on treatment at a visit if flagged so there or, lacking a flag, at a later "
         "one. A missing value was a dropout's if the subject was not on treatment."
@@ -63,18 +63,18 @@ def _data_text(result: Result) -> str:
     )
 
 
-def _estimation_text(result: Result) -> str:
+def _estimation_text(result: Result, extended: bool) -> str:
     names = ", ".join(str(covariate.name) for covariate in result.trial.covariates)
     adjusted = "The means were not adjusted for imbalance in covariates."
     if names and result.adjust != "none":
         held = "treated as estimates" if result.adjust == "unconditional" else "held fixed"
         adjusted = f"The means were adjusted to the pooled covariate means, which were {held}."
-    models = model_text(result.model, result.structure, result.trial.covariates)
+    models = model_text(result.model, result.trial.covariates)
     choices = " ".join(dict.fromkeys([models, *result.choices]))
     variance = _VARIANCES[result.variance].format(resamples=result.resamples, seed=result.seed)
     return (
         "Means were estimated directly, without imputation, by the method of Lou, Rettiganti and "
-        f"Qu. {choices} {adjusted} Standard errors came from {variance}. "
+        f"Qu{', extended to further assumptions' * extended}. {choices} {adjusted} Standard errors came from {variance}. "
         f"Intervals ({100 * (1 - result.alpha):g}%) and two-sided p-values use the normal "
         "distribution, with no adjustment for multiplicity. "
         + deltas_text(result.trial.arms, result._deltas, result.delta_rule.values)
@@ -92,7 +92,7 @@ def _digest(trial: Trial) -> str:
     plain = (np.nan_to_num(array.astype("<f8"), nan=np.inf) + 0.0 for array in arrays)
     return hashlib.sha256(b"".join(array.tobytes() for array in plain)).hexdigest()
 
-# %% ../../nbs/7_display/20_findings.ipynb #052e6910
+# %% ../../nbs/7_display/20_findings.ipynb #9869d966
 @dataclass(frozen=True)
 class Findings:
     "A comparison, with what a reader needs in order to judge it."
@@ -148,7 +148,13 @@ class Findings:
             f"confidence limit of a difference reaches {self.margin:g}, with no other delta. "
             + self.direction_text
         )
-        return [_data_text(self.first), assumptions, _estimation_text(self.first), tipping]
+        extended = bool(set(self.comparison.results) - {"mar", "r2b", "j2r", "pw", "rd"})
+        return [
+            _data_text(self.first),
+            assumptions,
+            _estimation_text(self.first, extended),
+            tipping,
+        ]
 
     @cached_property
     def tables(self) -> dict[str, pd.DataFrame]:

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['draw_paths', 'paths_height', 'assumptions']
 
-# %% ../../nbs/7_display/07_paths_plot.ipynb #18b3b4a3
+# %% ../../nbs/7_display/07_paths_plot.ipynb #2009553e
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,6 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from ..analysis.paths import dropout_paths
-from ..core.model import Model
 from ..data.printing import rounded
 from ..data.trial import Trial
 from pmm_nb.display.style import (
@@ -28,7 +27,7 @@ from pmm_nb.display.style import (
 )
 from ..estimators.catalogue import METHODS
 
-# %% ../../nbs/7_display/07_paths_plot.ipynb #ed552dee
+# %% ../../nbs/7_display/07_paths_plot.ipynb #a3289572
 def _draw_path(ax: Axes, lines: pd.DataFrame, method: str, leaves: int, names: list[str]) -> None:
     "One method's plot. The dropout was last on treatment in the row `leaves`."
     for column, colour, name in zip(["arm", "reference"], [BLUE, ORANGE], names, strict=True):
@@ -52,13 +51,14 @@ def _draw_path(ax: Axes, lines: pd.DataFrame, method: str, leaves: int, names: l
 def draw_paths(trial: Trial, paths: pd.DataFrame, ax: Axes) -> Axes:
     "Fill `ax` with a small plot for each method in a table from `dropout_paths`."
     number, leaves, lines = paths.attrs["arm"], paths.attrs["stays"] - 1, paths
+    pair = number, paths.attrs["donor"]
     is_change, methods = paths.attrs["scale"] == "change", list(paths.columns[2:])
     if trial.changes is not None:
-        starts = [trial.covariates[0].values[trial.arm_numbers == i].mean() for i in (number, 0)]
+        starts = [trial.covariates[0].values[trial.arm_numbers == i].mean() for i in pair]
         first = np.where(paths.columns == "reference", starts[1], starts[0]) * (not is_change)
         lines = pd.concat([pd.DataFrame([first], ["Baseline"], paths.columns), paths])
         leaves += 1
-    names = [wrapped(trial.arms[i], 20) for i in (number, 0)]
+    names = [wrapped(trial.arms[i], 20) for i in pair]
     rows, cells = len(methods) // 3 + 1, list[Axes]()
     ax.set_axis_off()
     for i, method in enumerate(methods):
@@ -85,15 +85,14 @@ def paths_height(paths: pd.DataFrame) -> float:
     "The height in inches that the plot needs."
     return 1.0 + 1.45 * ((len(paths.columns) - 2) // 3 + 1)
 
-# %% ../../nbs/7_display/07_paths_plot.ipynb #9a062df2
+# %% ../../nbs/7_display/07_paths_plot.ipynb #01b12522
 def assumptions(
     trial: Trial,
     arm: Any = None,
     after: Any = None,
     ax: Axes | None = None,
-    scale: str | None = None,
-    model: Model | None = None,
+    **options: Any,
 ) -> Axes:
     "The mean path that each method gives a subject of `arm` who stops `after` a visit."
-    paths = dropout_paths(trial, arm, after, scale, model)
+    paths = dropout_paths(trial, arm, after, **options)
     return draw_paths(trial, paths, new_axes(6.4, paths_height(paths)) if ax is None else ax)

@@ -15,8 +15,9 @@ def retrieved_dropout(arm: ArmParameters, reference: ArmParameters) -> Estimate:
     on_treatment = arm.mar_mean_among(arm.adherent)
     return arm.adherent_share * on_treatment + (1 - arm.adherent_share) * arm.retrieved_mean
 
-# %% ../../nbs/3_estimators/05_rd.ipynb #8184a217
+# %% ../../nbs/3_estimators/05_rd.ipynb #8142810a
 def retrieve_some(arm: ArmParameters, reference: ArmParameters) -> Estimate:
     "The same, as a change to the arm's mean under MAR."
-    like_retrieved = arm.like_retrieved(arm.own_covariate_means(arm.dropouts))
-    return arm.mar_mean - arm.predicted(arm.dropouts, arm) + arm.dropout_share * like_retrieved
+    both = arm.dropouts | arm.retrieved
+    others = arm.mar_mean - arm.predicted(arm.dropouts, arm) - arm.seen_total(arm.retrieved)
+    return others + arm.mean(both.members) * arm.like_retrieved(arm.own_covariate_means(both))

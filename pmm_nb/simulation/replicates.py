@@ -29,7 +29,7 @@ from ..estimators.catalogue import Method, find_method
 from ..estimators.mixtures import mixture
 from .scenario import Scenario
 
-# %% ../../nbs/6_simulation/04_replicates.ipynb #effcc3d8
+# %% ../../nbs/6_simulation/04_replicates.ipynb #3cf69dfe
 _DIRECT = {"variance": "corrected", "adjust": "unconditional", "resamples": 2000}
 _ESTIMATORS: dict[str, tuple[str | None, dict[str, Any]]] = {  # its one method, and its options
     "direct": (None, _DIRECT),
@@ -46,6 +46,8 @@ def _method(scenario: Scenario, method: Any) -> Method:
     if not scenario.reasons:
         raise DataError("The scenario has no reasons for stopping. Give it reasons=.")
     reasons = Covariate("reason", np.arange(len(scenario.reasons)), tuple(scenario.reasons))
+    for key in method:
+        locate(key, [*scenario.reasons, "default"], "reason")
     return mixture(method, reasons, np.array([*scenario.reasons.values()]) > 0)[0]
 
 
@@ -78,7 +80,7 @@ class _Moments:
     df: Array | float = np.inf  # (batch, contrasts)
     failed_resamples: int = 0
 
-# %% ../../nbs/6_simulation/04_replicates.ipynb #9a051fe2
+# %% ../../nbs/6_simulation/04_replicates.ipynb #9bbe1d26
 class _Settings:
     def __init__(
         self, scenario: Scenario, method: Any, estimator: str, deltas: Array, given: dict[str, Any]
@@ -88,6 +90,8 @@ class _Settings:
         self.options, self.deltas = _options(self.estimator, self.method.name, given), deltas
         if self.estimator == "zhang" and deltas.any():
             raise DataError("Zhang's estimator takes no deltas. Use estimator='direct'.")
+        if "variance" in self.options:
+            self.options["variance"] = self.method.variance(self.options["variance"])
         self.specs = specs(self.options["model"], [Covariate("baseline", np.empty(0))])
         if self.estimator in ("zhang", "multiple_imputation"):
             require_default_mmrm(self.options["model"], f"estimator={self.estimator!r}")

@@ -19,7 +19,7 @@ from ..estimators.mixtures import Mixture
 from .scenario import Scenario
 from .subjects import ArmDesign
 
-# %% ../../nbs/6_simulation/03_truth.ipynb #6bd61d94
+# %% ../../nbs/6_simulation/03_truth.ipynb #edeeaf5c
 _PARTS, _VALUES = 32, 2**15  # the draw has this many parts, of about this many values
 
 
@@ -45,7 +45,10 @@ class _ArmTruth(NamedTuple):
 
 def _leaving(stays: Array) -> Array:
     "Each subject's chance of being last on treatment at baseline, and at each visit but the last."
-    return -np.diff(stays.cumprod(axis=0), axis=0, prepend=1)
+    chances, remaining = np.empty(stays.shape), np.ones(stays.shape[1])
+    for k, stay in enumerate(stays):
+        chances[k], remaining = remaining * (1 - stay), remaining * stay
+    return chances
 
 
 def _arm_truth(arm: ArmDesign, rng: np.random.Generator) -> _ArmTruth:
@@ -55,8 +58,9 @@ def _arm_truth(arm: ArmDesign, rng: np.random.Generator) -> _ArmTruth:
     times = np.zeros((len(arm.means), _PARTS))
     for part in range(_PARTS):
         (values,), _, (stays,) = arm.on_treatment(rng, 1, _VALUES // len(arm.means))
-        stops = 1 - stays.prod(axis=0)
-        times[:-1, part] = _leaving(stays).mean(axis=1) / max(stops.mean(), 1e-300)
+        leaving = _leaving(stays)
+        stops = leaving.sum(axis=0)
+        times[:-1, part] = leaving.mean(axis=1) / max(stops.mean(), 1e-300)
         terms = np.array([values[-1] - values[0], values[0]])
         covariances = terms @ (stops - stops.mean()) / (len(stops) - 1)
         stopped[:, part] = stops.mean() * exact[:, 0] + [0, *covariances]
