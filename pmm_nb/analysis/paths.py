@@ -58,7 +58,7 @@ def visits_on_treatment(trial: Trial, after: Any) -> int:
         )
     return stays
 
-# %% ../../nbs/4_analysis/09_paths.ipynb #d177fcc7
+# %% ../../nbs/4_analysis/09_paths.ipynb #ce5206d1
 def dropout_paths(
     trial: Trial,
     arm: Any = None,
@@ -88,9 +88,7 @@ def dropout_paths(
         try:
             method.check(trial)
             if method.needs_last_mean and not (stays or sample.has_baseline):
-                raise DataError(
-                    f"{method.label} has no mean to carry from a baseline that is absent."
-                )
+                raise DataError(f"{method.label} has no baseline to carry forward.")
         except DataError as error:
             skipped[method.name] = str(error)
             continue

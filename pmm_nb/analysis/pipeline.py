@@ -31,7 +31,7 @@ def with_deltas(deltas: Array, crossed: bool = False) -> Array:
     unit = np.eye(len(deltas))  # if `crossed`, each arm's delta has a share in every arm's mean
     return np.hstack([unit, np.kron(deltas, unit) if crossed else np.diag(deltas)])
 
-# %% ../../nbs/4_analysis/01_pipeline.ipynb #3a7e08f7
+# %% ../../nbs/4_analysis/01_pipeline.ipynb #a68fcbd1
 VARIANCES = (*INFLUENCE_VARIANCES, "jackknife", "bootstrap", "anchored")
 RESAMPLING = ("jackknife", "bootstrap")
 
@@ -54,19 +54,21 @@ class Plan:
 
     def estimate(self, arms: Sequence[ArmParameters], centre: Array | None = None) -> Estimate:
         "The same, adjusted. A `centre` stands in for the pooled covariate means."
-        sample, variance = arms[0].sample, arms[0].variance
+        sample, variance, n = arms[0].sample, arms[0].variance, arms[0].sample.weights.shape[1]
         if self.adjust == "none" or not sample.covariates.shape[1]:
             return self.unadjusted(arms)
         shared = sample.spec.shares_slopes
-        pooled = pooled_covariates(sample, corrected=not shared or variance == "corrected")
+        pooled = pooled_covariates(sample, corrected=not shared or variance[0] == "corrected")
         common = pooled if self.adjust == "unconditional" else pooled.value
         common = common if centre is None else centre
         if shared:
             return self.unadjusted([arm.moved(common) for arm in arms])
-        means = self.unadjusted(arms)
-        paper = arms if variance == "paper" else arms_at(sample, arms[0].visit, "paper")
-        slopes = covariate_slopes(means if paper is arms else self.unadjusted(paper), paper)
-        return adjusted(means, slopes, arms, common)
+        if variance[-1] != "paper":
+            arms = arms_at(sample, arms[0].visit, *variance, "paper")
+        means, covariates = self.unadjusted(arms), stack([arm.covariate_means() for arm in arms])
+        ours, paper = np.s_[:n], np.s_[-n:]
+        slopes = covariate_slopes(means.part(paper), covariates.part(paper), len(arms))
+        return adjusted(means.part(ours), slopes, covariates.part(ours), common)
 
     def moments(
         self, sample: Sample, visit: int, variance: str
@@ -75,7 +77,10 @@ class Plan:
         kind = {"anchored": "corrected", **dict.fromkeys(RESAMPLING, "paper")}.get(
             variance, variance
         )
-        arms = arms_at(sample, visit, kind)
+        regressed = (
+            self.adjust != "none" and sample.covariates.shape[1] and not sample.spec.shares_slopes
+        )
+        arms = arms_at(sample, visit, kind, *["paper"] * bool(regressed and kind != "paper"))
         with np.errstate(all="ignore"):  # a failure is NaN, and the caller looks for that
             estimate = spread = self.estimate(arms)
             if variance == "anchored":

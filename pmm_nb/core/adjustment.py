@@ -5,29 +5,26 @@
 # %% auto #0
 __all__ = ['ADJUSTMENTS', 'covariate_slopes', 'pooled_covariates', 'adjusted']
 
-# %% ../../nbs/2_core/14_adjustment.ipynb #bebed352
-from collections.abc import Sequence
-
+# %% ../../nbs/2_core/14_adjustment.ipynb #d9895a53
 import numpy as np
 
-from .estimate import Estimate, average, stack
-from .parameters import ArmParameters
+from .estimate import Estimate, average
 from .regression import inverse_root, transpose
 from .sample import Sample
 from ..data.columns import Array
 
-# %% ../../nbs/2_core/14_adjustment.ipynb #0f451336
+# %% ../../nbs/2_core/14_adjustment.ipynb #01458f14
 ADJUSTMENTS = ("unconditional", "conditional", "none")
 
 
-def covariate_slopes(means: Estimate, arms: Sequence[ArmParameters]) -> Array:
-    "The regression of the estimated `means` on the arms' covariate means, under 'paper'."
-    if (key := ("regression", arms[0].visit)) not in (memory := arms[0].sample.memory):
-        covariates = np.stack([arm.own_covariate_means().influence for arm in arms], axis=1)
-        root, ok = inverse_root(covariates @ transpose(covariates))
-        weights = np.where(ok[..., None, None], transpose(root) @ root, np.nan) @ covariates
-        memory[key] = transpose(weights.reshape(len(weights), -1, weights.shape[-1]))
-    return means.influence @ memory[key]
+def covariate_slopes(means: Estimate, covariates: Estimate, arms: int) -> Array:
+    "The regression of the estimated `means` on the `covariates`' means, stacked arm by arm."
+    batch, _, subjects = covariates.influence.shape
+    by_arm = covariates.influence.reshape(batch, arms, -1, subjects)
+    root, ok = inverse_root(by_arm @ transpose(by_arm))
+    inverse = np.where(ok[..., None, None], transpose(root) @ root, np.nan)
+    slopes = means.influence[:, None] @ transpose(by_arm) @ inverse
+    return slopes.swapaxes(1, 2).reshape(*means.value.shape, -1)
 
 
 def pooled_covariates(sample: Sample, corrected: bool = True) -> Estimate:
@@ -36,8 +33,10 @@ def pooled_covariates(sample: Sample, corrected: bool = True) -> Estimate:
 
 
 def adjusted(
-    means: Estimate, slopes: Array, arms: Sequence[ArmParameters], centre: Estimate | Array
+    means: Estimate, slopes: Array, covariates: Estimate, centre: Estimate | Array
 ) -> Estimate:
     "The `means` moved to a common `centre`: an estimate, or constants to condition on."
-    imbalance = stack([centre - arm.covariate_means() for arm in arms])
-    return means + imbalance.transform(slopes)
+    columns = (centre.value if isinstance(centre, Estimate) else centre).shape[1]
+    repeated = np.arange(covariates.value.shape[1]) % columns
+    common = centre[repeated] if isinstance(centre, Estimate) else centre[:, repeated]
+    return means + (common - covariates).transform(slopes)

@@ -13,9 +13,9 @@ import numpy as np
 from ..data.columns import Array
 
 # %% auto #0
-__all__ = ['Estimate', 'average', 'placed', 'stack']
+__all__ = ['Estimate', 'average', 'stack']
 
-# %% ../../nbs/2_core/01_estimate.ipynb #f84ba325
+# %% ../../nbs/2_core/01_estimate.ipynb #9f5ed518
 @dataclass(frozen=True, eq=False, slots=True)
 class Estimate:
     "A batch of numbers or of vectors, with each subject's influence on them."
@@ -62,6 +62,10 @@ class Estimate:
     def __getitem__(self, components: int | slice | Array) -> Estimate:
         return Estimate(self.value[:, components], self.influence[:, components])
 
+    def part(self, subjects: slice) -> Estimate:
+        "The estimate with only some of its influences."
+        return Estimate(self.value, self.influence[..., subjects])
+
     def transform(self, matrix: Array) -> Estimate:
         "A fixed matrix times this vector."
         return Estimate((matrix @ self.value[..., None])[..., 0], matrix @ self.influence)
@@ -96,14 +100,7 @@ def average(values: Array, weights: Array, corrected: bool = False) -> Estimate:
     influence *= np.sqrt(weights) / divisor
     return Estimate(mean[..., 0], influence)
 
-# %% ../../nbs/2_core/01_estimate.ipynb #d1de0188
-def placed(estimate: Estimate, rows: slice, subjects: int) -> Estimate:
-    "An estimate made from the subjects in `rows`, as one made from all the `subjects`."
-    influence = np.zeros((*estimate.value.shape, subjects))
-    influence[..., rows] = estimate.influence
-    return Estimate(estimate.value, influence)
-
-
+# %% ../../nbs/2_core/01_estimate.ipynb #53b56bb4
 def stack(estimates: Sequence[Estimate]) -> Estimate:
     "One vector from several numbers or vectors."
     batch, subjects = len(estimates[0].value), estimates[0].influence.shape[-1]

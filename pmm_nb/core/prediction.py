@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['conditioning', 'predicted_mean']
 
-# %% ../../nbs/2_core/10_prediction.ipynb #3c54d7a2
+# %% ../../nbs/2_core/10_prediction.ipynb #2ca8ef98
 from collections.abc import Callable
 
 import numpy as np
@@ -13,11 +13,11 @@ import numpy as np
 from .estimate import Estimate
 from .gaps import by_pattern
 from .likelihood import find_patterns, whitening
-from .mmrm import MMRM
+from .mmrm import MMRM, Variance
 from .regression import transpose
 from ..data.columns import Array
 
-# %% ../../nbs/2_core/10_prediction.ipynb #9a10f786
+# %% ../../nbs/2_core/10_prediction.ipynb #a6afacb1
 def conditioning(
     sigma: Array, observed: Array, residuals: Array, visit: int
 ) -> tuple[Array, Array]:
@@ -38,7 +38,7 @@ def predicted_mean(
     weights: Array,
     group: Array,  # those to predict
     mean: Callable[[Array], Estimate],  # averages over the arm
-    variance: str,
+    variance: Variance,
 ) -> Estimate:
     "The arm's mean of the model's predictions, counting those outside the `group` as zero."
     fit, x = model.fit, model.point(covariates)

@@ -5,9 +5,10 @@
 # %% auto #0
 __all__ = ['transpose', 'diagonal', 'inverse_root', 'inflated', 'Regressions', 'least_squares']
 
-# %% ../../nbs/2_core/02_regression.ipynb #c2a53e2e
+# %% ../../nbs/2_core/02_regression.ipynb #2522c8d4
 from dataclasses import dataclass
 from functools import cache, cached_property
+from typing import Any
 
 import numpy as np
 
@@ -23,14 +24,26 @@ def diagonal(matrices: Array) -> Array:
     "The diagonal of each matrix of a batch."
     return matrices.diagonal(0, -2, -1)
 
-# %% ../../nbs/2_core/02_regression.ipynb #39e7a548
+# %% ../../nbs/2_core/02_regression.ipynb #dfd1b073
+@cache
+def _lapack() -> Any:
+    from scipy.linalg import lapack
+
+    return lapack
+
+
 @cache
 def _border(size: int) -> Array:
     return np.kron([[0, 1], [1, 1e200]], np.eye(size))
 
 
-def _bordered_root(matrices: Array) -> Array:
+def _root(matrices: Array) -> Array:
     size = matrices.shape[-1]
+    if matrices.size == size * size > 1:  # for one matrix, LAPACK itself is quicker
+        factor, failed = _lapack().dpotrf(matrices.reshape(size, size), lower=True)
+        if failed:
+            raise np.linalg.LinAlgError
+        return _lapack().dtrtri(factor, lower=True, overwrite_c=True)[0].reshape(matrices.shape)
     bordered = np.empty((*matrices.shape[:-2], 2 * size, 2 * size))
     bordered[:], bordered[..., :size, :size] = _border(size), matrices
     return transpose(np.linalg.cholesky(bordered)[..., size:, :size]).copy()
@@ -39,17 +52,19 @@ def _bordered_root(matrices: Array) -> Array:
 def inverse_root(matrices: Array, tolerance: float = 1e-10) -> tuple[Array, Array]:
     "The inverse Cholesky factor of each matrix, and whether the matrix is positive definite."
     try:
-        root = _bordered_root(matrices)
+        root = _root(matrices)
     except np.linalg.LinAlgError:  # numpy does not say which one failed
         scale = np.sqrt(np.abs(diagonal(matrices)))[..., None]
         with np.errstate(all="ignore"):
             unit = np.nan_to_num(matrices / scale / transpose(scale), posinf=0, neginf=0)
         definite = np.linalg.eigvalsh(unit)[..., :1, None] > 1e-13
         definite &= scale.min(axis=-2, keepdims=True) > 1e-90
-        root = _bordered_root(np.where(definite, matrices, np.eye(unit.shape[-1])))
+        root = _root(np.where(definite, matrices, np.eye(unit.shape[-1])))
         root[~definite[..., 0, 0]] = np.nan
-    ok = np.asarray((diagonal(root) ** 2 * diagonal(matrices) < 1 / tolerance).all(axis=-1))
-    if not ok.all():
+    ok = np.asarray(
+        (diagonal(root) ** 2 * diagonal(matrices)).max(axis=-1, initial=0) < 1 / tolerance
+    )
+    if np.count_nonzero(ok) < ok.size:
         root[~ok] = np.eye(root.shape[-1])
     return root, ok
 
@@ -58,7 +73,13 @@ def inflated(residuals: Array, leverage: Array) -> Array:
     "Residuals corrected for their leverage. At a leverage of 1 the residual is zero, and stays so."
     return residuals / np.sqrt(np.maximum(1 - leverage, 1e-8))
 
-# %% ../../nbs/2_core/02_regression.ipynb #4713a328
+# %% ../../nbs/2_core/02_regression.ipynb #a7221512
+def _few_at_a_time(regressions: int, predictors: Array) -> list[slice]:
+    "All the regressions at once if the data are small, and otherwise one by one."
+    step = regressions if predictors.size < 2**12 else 1
+    return [slice(k, k + step) for k in range(0, regressions, step)]
+
+
 @dataclass(frozen=True, eq=False)
 class Regressions:
     "A batch of sets of least-squares fits."
@@ -73,9 +94,9 @@ class Regressions:
     def leverage(self) -> Array:
         "Each subject's leverage in each regression."
         leverage = np.empty(self.residuals.shape)
-        for k in range(self.roots.shape[1]):
-            whitened = self.roots[:, k] @ self.predictors
-            np.einsum("bij,bij->bj", whitened, whitened, out=leverage[:, k])
+        for some in _few_at_a_time(self.roots.shape[1], self.predictors):
+            whitened = self.roots[:, some] @ self.predictors[:, None]
+            np.einsum("bkij,bkij->bkj", whitened, whitened, out=leverage[:, some])
         return leverage
 
     @cached_property
@@ -94,17 +115,24 @@ class Regressions:
         residuals = self.corrected_residuals if corrected else self.residuals
         return np.einsum("bkj,bkj->bj", pull, residuals)
 
-# %% ../../nbs/2_core/02_regression.ipynb #366a1505
+# %% ../../nbs/2_core/02_regression.ipynb #a11baef0
+@cache
+def _nesting(regressions: int, width: int) -> tuple[Array, Array, Array]:
+    "How many predictors each regression uses, the block of G that they span, and the rest."
+    sizes = np.arange(width - regressions, width) + 1
+    used = np.arange(width) < sizes[:, None]
+    both = 1.0 * (used[:, :, None] & used[:, None])
+    return sizes, both, np.eye(width) * (1 - both)
+
+
 def least_squares(predictors: Array, responses: Array, weights: Array) -> Regressions:
     "Regress each of the `responses`, with its own `weights`. The last uses all the predictors."
     (batch, regressions, _), width = responses.shape, predictors.shape[1]
-    sizes = np.arange(width - regressions, width) + 1
-    used = np.arange(width) < sizes[:, None]
-    products = np.empty((batch, regressions, width, width))
-    for k in range(regressions):
-        products[:, k] = predictors * weights[:, k, None] @ transpose(predictors)
-    both = used[:, :, None] & used[:, None]
-    roots, ok = inverse_root(np.where(both, products, np.eye(width)))
+    sizes, both, padding = _nesting(regressions, width)
+    products, z = np.empty((batch, regressions, width, width)), predictors[:, None]
+    for some in _few_at_a_time(regressions, predictors):
+        products[:, some] = z * weights[:, some, None] @ transpose(z)
+    roots, ok = inverse_root(products * both + padding)
     roots = roots * both
     targets = responses * weights @ transpose(predictors)
     coefficients = (targets[:, :, None] @ transpose(roots) @ roots)[:, :, 0]

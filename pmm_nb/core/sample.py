@@ -22,7 +22,7 @@ from ..data.trial import Trial, require_trial
 # %% auto #0
 __all__ = ['Group', 'Fitting', 'Sample']
 
-# %% ../../nbs/2_core/12_sample.ipynb #5275aa4b
+# %% ../../nbs/2_core/12_sample.ipynb #ceb54252
 @dataclass(frozen=True, eq=False)
 class _Arrays:
     outcome: Array  # (batch, visits, subjects), NaN where missing
@@ -84,7 +84,9 @@ class _Arrays:
     def last_on_treatment(self, visit: int) -> Array:
         "Each subject's last visit on treatment before this one, counting the baseline as 0."
         on = self.adherent if self.on_treatment is None else self.on_treatment
-        return (on[:, :visit] * np.arange(1, visit + 1, dtype=np.int8)[:, None]).max(1, initial=0)
+        on = on[:1] if on.strides[0] == 0 else on  # a resample's copies are all alike
+        last = (on[:, :visit] * np.arange(1, visit + 1, dtype=np.int8)[:, None]).max(1, initial=0)
+        return np.broadcast_to(last, self.weights.shape)
 
 # %% ../../nbs/2_core/12_sample.ipynb #fd2e6350
 class Group(NamedTuple):

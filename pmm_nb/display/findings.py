@@ -29,7 +29,7 @@ from ..data.trial import Trial
 # %% auto #0
 __all__ = ['Findings', 'provenance_lines']
 
-# %% ../../nbs/7_display/20_findings.ipynb #a5143ab9
+# %% ../../nbs/7_display/20_findings.ipynb #72965afb
 _VARIANCES = {
     "paper": "a sandwich estimator that treats the covariance between visits as known",
     "sandwich": "a sandwich estimator that allows for estimating the covariance between visits",
@@ -74,7 +74,8 @@ def _estimation_text(result: Result, extended: bool) -> str:
     variance = _VARIANCES[result.variance].format(resamples=result.resamples, seed=result.seed)
     return (
         "Means were estimated directly, without imputation, by the method of Lou, Rettiganti and "
-        f"Qu{', extended to further assumptions' * extended}. {choices} {adjusted} Standard errors came from {variance}. "
+        f"Qu{', extended to further assumptions' * extended}. {choices} {adjusted} "
+        f"Standard errors came from {variance}. "
         f"Intervals ({100 * (1 - result.alpha):g}%) and two-sided p-values use the normal "
         "distribution, with no adjustment for multiplicity. "
         + deltas_text(result.trial.arms, result._deltas, result.delta_rule.values)
