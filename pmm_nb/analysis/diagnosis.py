@@ -141,7 +141,7 @@ def _covariance_causes(model: _Fitted) -> Iterator[str]:
                 "or carried forward, or leave that visit out."
             )
 
-# %% ../../nbs/4_analysis/02_diagnosis.ipynb #3a78a602
+# %% ../../nbs/4_analysis/02_diagnosis.ipynb #3e8d9010
 def require_finite(trial: Trial, arms: Sequence[ArmParameters], *estimates: Array) -> None:
     "Stop with the cause, if any of the `estimates` that were made from `arms` is NaN."
     if all(np.isfinite(estimate).all() for estimate in estimates):
@@ -170,7 +170,7 @@ def require_variation(trial: Trial, outcome: Array, cov: Array) -> None:
     "Stop if some arm's difference from the reference has no variance beyond rounding error."
     arms, variances = len(trial.arms), cov.diagonal()
     differences = variances[1:arms] + variances[0] - 2 * cov[0, 1:arms]
-    floor = max(1e-12 * variances[:arms].max(), (1e-14 * np.fmax.reduce(np.abs(outcome))) ** 2)
+    floor = max(1e-12 * max(variances[:arms]), (1e-14 * np.fmax.reduce(np.abs(outcome))) ** 2)
     if differences.min() <= floor:
         raise EstimationError(
             f"The difference for arm {quoted(trial.arms[1 + int(differences.argmin())])} has a "

@@ -5,10 +5,11 @@
 # %% auto #0
 __all__ = ['Analysis', 'fit']
 
-# %% ../../nbs/4_analysis/05_fit.ipynb #319ceb37
+# %% ../../nbs/4_analysis/05_fit.ipynb #81bb93fe
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import cached_property
 from inspect import signature
 from typing import Any
 
@@ -46,7 +47,7 @@ from ..data.trial import Trial
 from ..estimators.catalogue import Method, find_method
 from ..estimators.mixtures import each_subjects, mixture
 
-# %% ../../nbs/4_analysis/05_fit.ipynb #d39528fc
+# %% ../../nbs/4_analysis/05_fit.ipynb #335f4b1a
 class _Choices:
     def __init__(
         self,
@@ -81,7 +82,8 @@ class _Choices:
         self.adjust = option(adjust, ADJUSTMENTS, "adjustment")
         self.variance = option(variance, VARIANCES, "variance")
         self.deltas, self.alpha = by_arm(delta, trial.arms, "delta"), significance(alpha)
-        self.resamples, self.seed = whole(resamples, "resamples", least=2), seed_or_new(seed)
+        self.resamples = whole(resamples, "resamples", least=2)
+        self._seed = None if seed is None else seed_or_new(seed)
         self.rule = rule_or_default(delta_rule)
         self.multiples, doubts = self.rule._for_trial(trial)
         self.shares: Estimator = lambda arm, _: arm.mean(
@@ -94,8 +96,13 @@ class _Choices:
         self.sets_aside = any("set aside" in event for event in events)
         self.arguments = ("after_event", after_event), ("borrow_from", borrow_from)
 
-# %% ../../nbs/4_analysis/05_fit.ipynb #0c0010f2
+# %% ../../nbs/4_analysis/05_fit.ipynb #d3176e71
 class _Methods(_Choices):
+    @cached_property
+    def seed(self) -> int:
+        "The seed that was given, or else a new one."
+        return seed_or_new(self._seed)
+
     def _require_applicable(self, method: Method, dropouts: Array) -> None:
         trial, sample = self.trial, self.sample
         if method.uses_retrieved and self.variance == "anchored":

@@ -58,7 +58,7 @@ def visits_on_treatment(trial: Trial, after: Any) -> int:
         )
     return stays
 
-# %% ../../nbs/4_analysis/09_paths.ipynb #ce5206d1
+# %% ../../nbs/4_analysis/09_paths.ipynb #b1ae89b5
 def dropout_paths(
     trial: Trial,
     arm: Any = None,
@@ -68,7 +68,7 @@ def dropout_paths(
     after_event: Any = None,
     borrow_from: Any = None,
 ) -> pd.DataFrame:
-    """Mean outcomes by visit: of an `arm`, of the arm it borrows from, and of a dropout under each method.
+    """Mean outcomes by visit: of an `arm`, of its reference, and of a dropout under each method.
 
     The dropout is last on treatment at the visit `after`: "baseline", or by default halfway.
     The means are not adjusted for covariates.
@@ -88,7 +88,7 @@ def dropout_paths(
         try:
             method.check(trial)
             if method.needs_last_mean and not (stays or sample.has_baseline):
-                raise DataError(f"{method.label} has no baseline to carry forward.")
+                raise DataError(f"{method.label} has no baseline to carry.")
         except DataError as error:
             skipped[method.name] = str(error)
             continue

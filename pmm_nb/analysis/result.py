@@ -25,7 +25,7 @@ from ..data.errors import PMMWarning, finite
 # %% auto #0
 __all__ = ['Result']
 
-# %% ../../nbs/4_analysis/04_result.ipynb #7a3f688a
+# %% ../../nbs/4_analysis/04_result.ipynb #62a313b3
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class _Recorded(ArmMeans):
     method: str
@@ -50,6 +50,9 @@ class _Recorded(ArmMeans):
         return with_deltas(deltas, crossed=len(self._value) > 2 * len(deltas))
 
     def _moments(self) -> tuple[Array, Array]:
+        if not np.count_nonzero(self._deltas):
+            arms = len(self._deltas)
+            return self._value[:arms], self._cov[:arms, :arms]
         combine = self._combine(self._deltas)
         return combine @ self._value, combine @ self._cov @ combine.T
 

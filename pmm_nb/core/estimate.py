@@ -15,7 +15,7 @@ from ..data.columns import Array
 # %% auto #0
 __all__ = ['Estimate', 'average', 'stack']
 
-# %% ../../nbs/2_core/01_estimate.ipynb #9f5ed518
+# %% ../../nbs/2_core/01_estimate.ipynb #1054f988
 @dataclass(frozen=True, eq=False, slots=True)
 class Estimate:
     "A batch of numbers or of vectors, with each subject's influence on them."
@@ -38,7 +38,9 @@ class Estimate:
     def __mul__(self, other: Estimate | Array | float) -> Estimate:
         if isinstance(other, Estimate):
             u, v = self.value[..., None], self._like(other)[..., None]
-            return Estimate(self.value * other.value, v * self.influence + u * other.influence)
+            influence = v * self.influence
+            influence += u * other.influence
+            return Estimate(self.value * other.value, influence)
         return Estimate(self.value * other, self.influence * np.asarray(other)[..., None])
 
     def __truediv__(self, other: Estimate | Array | float) -> Estimate:

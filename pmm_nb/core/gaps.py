@@ -5,11 +5,12 @@
 # %% auto #0
 __all__ = ['by_pattern', 'GeneralFit', 'refuse_if_huge', 'fit_from', 'fit_general']
 
-# %% ../../nbs/2_core/06_gaps.ipynb #cb29af24
+# %% ../../nbs/2_core/06_gaps.ipynb #93266a85
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 from math import prod
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from pmm_nb.core.likelihood import (
     Derivatives,
     Patterns,
     block_traces,
+    duplication,
     find_patterns,
     kron_sum,
     summarise,
@@ -28,7 +30,7 @@ from ..data.columns import Array
 from ..data.errors import EstimationError
 from ..data.patterns import now_or_later
 
-# %% ../../nbs/2_core/06_gaps.ipynb #c4f0c9af
+# %% ../../nbs/2_core/06_gaps.ipynb #dbe243ee
 @cache
 def _earlier(visits: int) -> Array:
     "Ones below the diagonal."
@@ -54,14 +56,29 @@ def _influence_forms(
     rest[..., p:, p:] = whitened * np.eye(visits)
     rest[..., 0, 0] = -diagonal(whitened).sum(axis=-1)
     if at.reml:
-        by_covariate = np.arange(visits * p).reshape(visits, p).T.ravel()
-        swap = np.s_[:, by_covariate[:, None], by_covariate]
-        vmv = (slopes.vm * free[..., None]).sum(axis=1) @ at.v
-        rest[..., :p, :p] -= block_traces(vmv[swap], at.precision)
-        rest[..., :p, :p] += block_traces(at.v[swap], at.precision @ on_sigma @ at.precision)
+        vmv = (transpose(free) @ slopes.vm.reshape(*free.shape[:2], -1)).reshape(at.v.shape) @ at.v
+        blocks = np.concatenate([-vmv, at.v], axis=1).reshape(batch, 2 * visits, p, visits, p)
+        pulled = np.concatenate([at.precision, at.precision @ on_sigma @ at.precision], axis=2)
+        flat = blocks.swapaxes(2, 3).reshape(batch, -1, p * p)
+        rest[..., :p, :p] += (pulled.reshape(batch, patterns, -1) @ flat).reshape(batch, -1, p, p)
     return bracket, rest
 
-# %% ../../nbs/2_core/06_gaps.ipynb #2e90d394
+# %% ../../nbs/2_core/06_gaps.ipynb #53bb295d
+def _spread(visits: int, basis: Any, free: Array) -> tuple[Array, Array]:
+    "The matrix that takes theta to [B, Sigma], with that read by rows and then by columns."
+    p, q = len(basis) // visits, basis.shape[1]
+    free = free.reshape(-1, visits, visits, free.shape[-1])
+    spread = np.zeros((len(free), visits, p + visits, q + free.shape[-1]))
+    spread[:, :, :p, :q], spread[:, :, p:, q:] = basis.reshape(visits, p, q), free
+    shape = len(free), -1, spread.shape[-1]
+    return spread.reshape(shape), spread.swapaxes(1, 2).reshape(shape)
+
+
+@lru_cache(maxsize=4)
+def _usual_spread(visits: int, p: int) -> tuple[Array, Array]:
+    return _spread(visits, np.eye(visits * p), duplication(visits))
+
+
 def _leverage_forms(slopes: Derivatives) -> Array:
     "For each pattern and visit, the leverage as a quadratic form in (x, innovations)."
     at, whiten = slopes.at, slopes.at.whiten
@@ -80,14 +97,13 @@ def _leverage_forms(slopes: Derivatives) -> Array:
     moments[..., p:, p:] += at.count[..., None, None, None] * outer / 2
     outer = outer.reshape(*cells, visits, visits)
 
-    basis = np.eye(visits * p) if at.basis is None else at.basis
-    q, free = basis.shape[1], slopes.free.reshape(-1, visits, visits, slopes.free.shape[-1])
-    spread = np.zeros((len(free), visits, d, q + free.shape[-1]))  # takes theta to [B, Sigma]
-    spread[:, :, :p, :q], spread[:, :, p:, q:] = basis.reshape(visits, p, q), free
     information = kron_sum(outer, moments.reshape(*cells, d, d))
-    flat = spread.reshape(len(free), visits * d, -1)
-    root, ok = inverse_root(transpose(flat) @ information @ flat, tolerance=1e-13)
-    half = root @ transpose(spread.swapaxes(1, 2).reshape(flat.shape))
+    usual = at.basis is None and slopes.free.ndim == 2
+    by_visit, by_term = (
+        _usual_spread(visits, p) if usual else _spread(visits, at.basis, slopes.free)
+    )
+    root, ok = inverse_root(transpose(by_visit) @ information @ by_visit, tolerance=1e-13)
+    half = root @ transpose(by_term)
     inverse = np.where(ok[:, None, None], transpose(half) @ half, np.nan)
     return transpose(past) @ block_traces(inverse, outer).reshape(past.shape) @ past
 
@@ -118,7 +134,7 @@ def _quadratics(forms: Array, pattern: Array, vectors: Array) -> Array:
         values[part] = (halves @ v)[..., 0]
     return values.reshape(*pattern.shape, -1)
 
-# %% ../../nbs/2_core/06_gaps.ipynb #43028b7f
+# %% ../../nbs/2_core/06_gaps.ipynb #66d7d1a4
 @dataclass(frozen=True, eq=False)
 class GeneralFit:
     "A batch of MMRMs, fitted to data with any missingness."
@@ -129,8 +145,12 @@ class GeneralFit:
     weights: Array  # (batch, subjects)
     coefficients: Array
     covariance: Array
-    deviance: Array
     ok: Array
+
+    @property
+    def deviance(self) -> Array:
+        "Minus twice the log-likelihood."
+        return self.slopes.at.deviance
 
     @cached_property
     def leverage(self) -> Array:
@@ -161,7 +181,7 @@ class GeneralFit:
             )
         return total * np.sqrt(self.weights)
 
-# %% ../../nbs/2_core/06_gaps.ipynb #90e045c6
+# %% ../../nbs/2_core/06_gaps.ipynb #04830b58
 def _start(design: Array, outcome: Array, weights: Array, reml: bool) -> MonotoneFit:
     "A closed-form fit to a monotone likeness of the data."
     unbroken = weights * np.logical_and.accumulate(weights > 0, axis=1)
@@ -201,9 +221,7 @@ def fit_from(
     innovations = by_pattern(at.whiten, pattern, transpose(outcome - at.coefficients @ design))
     terms = np.concatenate([transpose(design), innovations], axis=-1)
     coefficients = start + at.coefficients
-    return GeneralFit(
-        slopes, pattern, terms, weights.max(axis=1), coefficients, at.sigma, at.deviance, ok
-    )
+    return GeneralFit(slopes, pattern, terms, weights.max(axis=1), coefficients, at.sigma, ok)
 
 
 def fit_general(design: Array, outcome: Array, weights: Array, reml: bool = True) -> GeneralFit:

@@ -95,7 +95,7 @@ def duplication(visits: int) -> Array:
     matrix.setflags(write=False)
     return matrix.reshape(visits * visits, -1)
 
-# %% ../../nbs/2_core/04_likelihood.ipynb #6f640188
+# %% ../../nbs/2_core/04_likelihood.ipynb #ddea3bb2
 def whitening(sigma: Array, seen: Array) -> tuple[Array, Array]:
     "Each pattern's W, padded with zeros, and whether `sigma` is positive definite."
     both, padding = _masks(seen)
@@ -121,15 +121,20 @@ class Likelihood:
         self.v, self.ok = transpose(half) @ half, definite.all(axis=1) & full_rank
         target = (self.precision @ yx).sum(axis=1).reshape(batch, -1, 1)
         self.coefficients = (self.v @ target).reshape(batch, visits, -1)
-
         b = self.coefficients[:, None]
         self.rx = yx - b @ self.xx
         self.rr = yy - b @ transpose(yx) - self.rx @ transpose(b)
-        logs = (self.count[..., None] * np.log(diagonal(root))).sum(axis=(1, 2))
-        self.deviance = (self.precision * self.rr).sum(axis=(1, 2, 3)) - 2 * logs
-        self.deviance += (self.values - reml * m_root.shape[-1]) * log(2 * pi)
-        if reml:
-            self.deviance -= 2 * np.log(diagonal(m_root)).sum(axis=1)
+        self._roots = root, m_root
+
+    @cached_property
+    def deviance(self) -> Array:
+        "Minus twice the log-likelihood."
+        root, m_root = self._roots
+        logs = (self.count[:, None] @ np.log(diagonal(root))).sum(axis=(1, 2))
+        if self.reml:
+            logs += np.log(diagonal(m_root)).sum(axis=1)
+        constant = (self.values - self.reml * m_root.shape[-1]) * log(2 * pi)
+        return constant + (self.precision * self.rr).sum(axis=(1, 2, 3)) - 2 * logs
 
 # %% ../../nbs/2_core/04_likelihood.ipynb #a8c80999
 def block_traces(blocks: Array, matrices: Array) -> Array:

@@ -60,7 +60,7 @@ class Spec(NamedTuple):
         "Whether any slope is common to the arms, or to the visits."
         return not self.by_arm or bool(self.main_columns)
 
-# %% ../../nbs/2_core/11_model.ipynb #7f3e209e
+# %% ../../nbs/2_core/11_model.ipynb #9acebd96
 def model_or_default(model: Any) -> Model:
     "The model that a caller gave, or the default if they gave None."
     if not isinstance(model, Model | None):
@@ -81,7 +81,9 @@ def require_default_mmrm(model: Model, user: str) -> None:
 
 
 def _columns(chosen: Sequence[Any], covariates: Sequence[Covariate], role: str) -> tuple[int, ...]:
-    if chosen and not covariates:
+    if not chosen:
+        return ()
+    if not covariates:
         raise DataError(f"The trial has no covariates to be a {role}. Build it with covariates=.")
     numbers = {locate(name, [c.name for c in covariates], role) for name in chosen}
     owners = [i for i, covariate in enumerate(covariates) for _ in covariate.labels]

@@ -63,7 +63,7 @@ class MonotoneFit:
             total += (on_variances[:, None] @ (squares - root * self.variances[..., None]))[:, 0]
         return total
 
-# %% ../../nbs/2_core/03_monotone.ipynb #a952f42e
+# %% ../../nbs/2_core/03_monotone.ipynb #cca7afca
 def fit_monotone(
     design: Array,  # (batch, 1 + covariates, subjects)
     outcome: Array,  # (batch, visits, subjects), zero where missing
@@ -74,11 +74,11 @@ def fit_monotone(
     "Fit the MMRM to monotone data."
     (batch, visits, _), p = outcome.shape, design.shape[1]
     fits = least_squares(np.concatenate([design, outcome[:, :-1]], axis=1), outcome, weights)
-    carry = np.zeros((batch, visits, visits)) + np.eye(visits)
+    carry = np.zeros((batch, visits, visits))
+    carry.reshape(batch, -1)[:, :: visits + 1] = 1
     for k in range(1, visits):
-        carry[:, k, None] += fits.coefficients[:, k, None, p:] @ carry[:, :-1]
+        carry[:, k, None, :k] = fits.coefficients[:, k, None, p : p + k] @ carry[:, :k, :k]
     coefficients = carry @ fits.coefficients[..., :p]
-
     squares = np.einsum("bkj,bkj->bk", fits.residuals, fits.residuals)
     noisy = squares > 1e-10 * np.einsum("bkj,bkj,bkj->bk", outcome, outcome, weights)
     ok = fits.ok & (allow_exact | noisy.all(axis=1))

@@ -14,8 +14,8 @@ from .likelihood import Derivatives, Likelihood, Patterns
 from .regression import inverse_root, transpose
 from ..data.columns import Array
 
-# %% ../../nbs/2_core/05_newton.ipynb #e5e4e6a9
-_NEAR, _CLOSE, _CONVERGED = 1e-2, 1e-8, 1e-15
+# %% ../../nbs/2_core/05_newton.ipynb #7c670e7f
+_NEAR, _CONVERGED = 1e-2, 1e-15
 
 
 def safe_step(slopes: Derivatives) -> tuple[Array, Array, Array]:
@@ -37,14 +37,14 @@ def _step_in_sigma(slopes: Derivatives) -> tuple[Array, Array]:
     "The next change in an unstructured Sigma, and the decrement."
     step, decrement, near = safe_step(slopes)
     change = (slopes.free @ step).reshape(slopes.at.sigma.shape)
-    if decrement.max() < _CLOSE:
+    if decrement.max() < _CONVERGED:
         return change, decrement
     shortfall = 2 * change @ slopes.at.precision[:, -1] @ change  # the last pattern is complete
     uphill = (slopes.slope @ shortfall.reshape(len(step), -1, 1))[:, 0, 0]
     slight = np.abs(uphill) < decrement * slopes.at.values / 4
     return change + shortfall * (near & slight)[:, None, None], decrement
 
-# %% ../../nbs/2_core/05_newton.ipynb #d8c63bf8
+# %% ../../nbs/2_core/05_newton.ipynb #423eb5f3
 def climb(
     evaluate: Callable[[Patterns, Array], Derivatives],
     next_step: Callable[[Derivatives], tuple[Array, Array]],
@@ -56,19 +56,22 @@ def climb(
     "The likelihood at its maximum, and whether that was reached, for the `usable` members."
     best, active = start.copy(), np.flatnonzero(usable)
     lowest, converged = np.full(len(best), np.inf), np.zeros(len(best), dtype=bool)
-    proposal = best[active]
+    proposal, closing = best[active], _NEAR / 10
     for _ in range(most_steps):
         if not len(active):
             break
         slopes = evaluate(patterns if len(active) == len(best) else patterns[active], proposal)
         here, (step, decrement) = slopes.at, next_step(slopes)
-        better = here.ok & (here.deviance <= lowest[active] + 1e-9 * here.values)
-        done = better & (decrement < _CONVERGED)
-        if not (arrived := np.count_nonzero(done)) and better.all():  # the usual case
-            best[active], lowest[active], proposal = proposal, here.deviance, proposal + step
+        if len(best) == 1 and here.ok[0] and decrement[0] < closing:
+            if decrement[0] < _CONVERGED:
+                return slopes, usable
+            best, proposal, closing = proposal, proposal + step, decrement[0] / 10
             continue
-        converged[active] = done
-        if arrived == len(best):
+        if closing < _NEAR / 10:  # the close approach has ended, so steps must be tested again
+            lowest = evaluate(patterns, best).at.deviance.copy()
+        better, closing = here.ok & (here.deviance <= lowest[active] + 1e-9 * here.values), np.nan
+        converged[active] = done = better & (decrement < _CONVERGED)
+        if np.count_nonzero(done) == len(best):
             return slopes, converged
         improved = active[better]
         best[improved], lowest[improved] = proposal[better], here.deviance[better]

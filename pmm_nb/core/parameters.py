@@ -21,7 +21,7 @@ from ..data.columns import Array
 # %% auto #0
 __all__ = ['Estimator', 'ModelUsed', 'ArmParameters', 'arms_at']
 
-# %% ../../nbs/2_core/13_parameters.ipynb #382605de
+# %% ../../nbs/2_core/13_parameters.ipynb #d8533ce5
 class ModelUsed(NamedTuple):
     "A record of one fit."
 
@@ -64,42 +64,45 @@ class _Arm:
         "The mean of the arm's `values`, over a group or over everyone."
         weights = self.weights if group is None else self.weights * group.members
         local, subjects = average(values, weights), self.sample.weights.shape[1]
-        influence = np.zeros((*local.value.shape, len(self.variance), subjects))
+        influence = np.zeros((*local.value.shape, len(self.variance) * subjects))
         for i, variance in enumerate(self.variance):
-            influence[..., i, self.rows] = local.influence
+            own = local.influence
             if variance == "corrected":
                 count = weights.sum(axis=1).reshape(-1, *[1] * local.value.ndim)
-                influence[..., i, self.rows] *= np.sqrt(count / np.maximum(count - 1, 1))
-        return Estimate(
-            local.value, influence.reshape(*local.value.shape, len(self.variance) * subjects)
-        )
+                own = own * np.sqrt(count / np.maximum(count - 1, 1))
+            influence[..., i * subjects :][..., self.rows] = own
+        return Estimate(local.value, influence)
 
     def _model(self, fitting: Fitting, needed: Array) -> MMRM:
         self.used.append(ModelUsed(fitting, self.sample.fitted(fitting, self.number), needed))
         return self.used[-1].model
 
-# %% ../../nbs/2_core/13_parameters.ipynb #9c7ef98e
+# %% ../../nbs/2_core/13_parameters.ipynb #d63c3873
 class _Averages(_Arm):
     @property
     def _usual(self) -> Estimate:
         "The means that most estimators need, in one pass."
         if "usual" not in self.memo:
             sample, dropouts = self.sample, self.sample.groups(self.visit)["dropouts"]
-            marks = dropouts[:, None], sample.missing[:, self.visit, None], sample.covariates
+            marks = [sample.covariates, dropouts[:, None]]
+            if len(dropouts) == 1:  # one trial needs this for its deltas, and a simulation may not
+                marks.append(sample.missing[:, self.visit, None])
             self.memo["usual"] = self.mean(
                 np.concatenate([m[..., self.rows] for m in marks], axis=1)
             )
         return self.memo["usual"]
 
-    @cached_property
+    @property
     def dropout_share(self) -> Estimate:
         "The share of the arm that is missing in Pattern B."
-        return self._usual[0] if self.among is None else self.mean(self.dropouts.members)
+        if self.among is not None:
+            return self.mean(self.dropouts.members)
+        return self._usual[self.sample.covariates.shape[1]]
 
     @property
     def missing_share(self) -> Estimate:
         "The share of the arm that is missing in either pattern."
-        return self._usual[1]
+        return self._usual[-1] if len(self.weights) == 1 else self.mean(~self.seen.members)
 
     @cached_property
     def adherent_share(self) -> Estimate:
@@ -122,7 +125,7 @@ class _Averages(_Arm):
     def own_covariate_means(self, group: Group | None = None) -> Estimate:
         "The covariate means of a group, or of the whole arm, as they were seen."
         if group is None:
-            return self._usual[2:]
+            return self._usual[: self.sample.covariates.shape[1]]
         return self.mean(self.sample.covariates[:, :, self.rows], group)
 
     def covariate_means(self, group: Group | None = None) -> Estimate:

@@ -5,24 +5,21 @@
 # %% auto #0
 __all__ = ['transpose', 'diagonal', 'inverse_root', 'inflated', 'Regressions', 'least_squares']
 
-# %% ../../nbs/2_core/02_regression.ipynb #2522c8d4
+# %% ../../nbs/2_core/02_regression.ipynb #d59f2473
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, cached_property
+from operator import methodcaller
 from typing import Any
 
 import numpy as np
 
 from ..data.columns import Array
 
-# %% ../../nbs/2_core/02_regression.ipynb #57fb9e6a
-def transpose(matrices: Array) -> Array:
-    "Each matrix of a batch, transposed."
-    return matrices.swapaxes(-1, -2)
-
-
-def diagonal(matrices: Array) -> Array:
-    "The diagonal of each matrix of a batch."
-    return matrices.diagonal(0, -2, -1)
+# %% ../../nbs/2_core/02_regression.ipynb #9b83aea5
+# Each matrix of a batch transposed, and its diagonal. A fit calls these over a hundred times.
+transpose: Callable[[Array], Array] = methodcaller("swapaxes", -1, -2)
+diagonal: Callable[[Array], Array] = methodcaller("diagonal", 0, -2, -1)
 
 # %% ../../nbs/2_core/02_regression.ipynb #dfd1b073
 @cache
@@ -68,16 +65,19 @@ def inverse_root(matrices: Array, tolerance: float = 1e-10) -> tuple[Array, Arra
         root[~ok] = np.eye(root.shape[-1])
     return root, ok
 
-# %% ../../nbs/2_core/02_regression.ipynb #f04cb8a0
+# %% ../../nbs/2_core/02_regression.ipynb #33205a6b
 def inflated(residuals: Array, leverage: Array) -> Array:
     "Residuals corrected for their leverage. At a leverage of 1 the residual is zero, and stays so."
-    return residuals / np.sqrt(np.maximum(1 - leverage, 1e-8))
+    spread = np.maximum(1 - leverage, 1e-8)
+    return np.divide(residuals, np.sqrt(spread, out=spread), out=spread)
 
-# %% ../../nbs/2_core/02_regression.ipynb #a7221512
-def _few_at_a_time(regressions: int, predictors: Array) -> list[slice]:
-    "All the regressions at once if the data are small, and otherwise one by one."
-    step = regressions if predictors.size < 2**12 else 1
-    return [slice(k, k + step) for k in range(0, regressions, step)]
+# %% ../../nbs/2_core/02_regression.ipynb #ed0a16f3
+def _few_at_a_time(regressions: int, predictors: Array) -> list[tuple[slice, slice]]:
+    "Regressions, with the predictors that they use: all at once if the data are small."
+    if predictors.size < 2**12:
+        return [(slice(None), slice(None))]
+    unused = predictors.shape[1] - regressions
+    return [(slice(k, k + 1), slice(unused + k + 1)) for k in range(regressions)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,8 +94,8 @@ class Regressions:
     def leverage(self) -> Array:
         "Each subject's leverage in each regression."
         leverage = np.empty(self.residuals.shape)
-        for some in _few_at_a_time(self.roots.shape[1], self.predictors):
-            whitened = self.roots[:, some] @ self.predictors[:, None]
+        for some, used in _few_at_a_time(self.roots.shape[1], self.predictors):
+            whitened = self.roots[:, some, used, used] @ self.predictors[:, None, used]
             np.einsum("bkij,bkij->bkj", whitened, whitened, out=leverage[:, some])
         return leverage
 
@@ -115,7 +115,7 @@ class Regressions:
         residuals = self.corrected_residuals if corrected else self.residuals
         return np.einsum("bkj,bkj->bj", pull, residuals)
 
-# %% ../../nbs/2_core/02_regression.ipynb #a11baef0
+# %% ../../nbs/2_core/02_regression.ipynb #fd8d8d51
 @cache
 def _nesting(regressions: int, width: int) -> tuple[Array, Array, Array]:
     "How many predictors each regression uses, the block of G that they span, and the rest."
@@ -129,13 +129,15 @@ def least_squares(predictors: Array, responses: Array, weights: Array) -> Regres
     "Regress each of the `responses`, with its own `weights`. The last uses all the predictors."
     (batch, regressions, _), width = responses.shape, predictors.shape[1]
     sizes, both, padding = _nesting(regressions, width)
-    products, z = np.empty((batch, regressions, width, width)), predictors[:, None]
-    for some in _few_at_a_time(regressions, predictors):
-        products[:, some] = z * weights[:, some, None] @ transpose(z)
+    products = np.zeros((batch, regressions, width, width))
+    for some, used in _few_at_a_time(regressions, predictors):
+        z = predictors[:, None, used]
+        products[:, some, used, used] = z * weights[:, some, None] @ transpose(z)
     roots, ok = inverse_root(products * both + padding)
     roots = roots * both
     targets = responses * weights @ transpose(predictors)
     coefficients = (targets[:, :, None] @ transpose(roots) @ roots)[:, :, 0]
-    residuals = (responses - coefficients @ predictors) * np.sqrt(weights)
+    residuals = responses - coefficients @ predictors
+    residuals *= np.sqrt(weights)
     ok &= (weights > 0).sum(axis=-1) > sizes
     return Regressions(predictors, coefficients, residuals, roots, np.asarray(ok.all(axis=1)))

@@ -106,12 +106,14 @@ class _Settings:
             f"{name} Estimator: {self.estimator}.{how} " + deltas_text(scenario.arms, deltas)
         ).strip()
 
-# %% ../../nbs/6_simulation/04_replicates.ipynb #235b4075
+# %% ../../nbs/6_simulation/04_replicates.ipynb #0c0557a4
 class Recipe(_Settings):
     "How to analyse each trial of a scenario, at its last visit."
 
     def run(self, scenario: Scenario, batch: int, seed: tuple[int, int]) -> tuple[Array, int]:
         "The contrasts' estimates, SEs and limits in a new batch, and the resamples that failed."
+        # Once it has freed a block this large, glibc keeps a batch's memory for the next batch.
+        np.empty(30 * 2**20, dtype=np.uint8)
         for_trials, rng = map(np.random.default_rng, np.random.SeedSequence(seed).spawn(2))
         sample = replace(scenario._sample(for_trials, batch), spec=self.specs[0])
         with np.errstate(all="ignore"):  # a replicate that fails is NaN, and is counted
