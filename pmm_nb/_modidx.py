@@ -496,6 +496,7 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                           'pmm_nb/core/regression.py'),
                                         'pmm_nb.core.regression.Regressions.leverage': ( '2_core/regression.html#regressions.leverage',
                                                                                          'pmm_nb/core/regression.py'),
+                                        'pmm_nb.core.regression._blocks': ('2_core/regression.html#_blocks', 'pmm_nb/core/regression.py'),
                                         'pmm_nb.core.regression._border': ('2_core/regression.html#_border', 'pmm_nb/core/regression.py'),
                                         'pmm_nb.core.regression._few_at_a_time': ( '2_core/regression.html#_few_at_a_time',
                                                                                    'pmm_nb/core/regression.py'),

@@ -7,6 +7,7 @@ import statsmodels.formula.api as smf
 from trials import METHODS, build, numbers, random_table
 
 import pmm_nb as pmm
+from pmm_nb.core.regression import inverse_root
 
 
 @pytest.fixture(params=range(6))
@@ -120,3 +121,15 @@ def test_nothing_that_the_caller_holds_is_changed_or_can_change_a_result(table):
     np.testing.assert_array_equal(numbers(pmm.fit(trial, "rd")), before)
     with pytest.raises(ValueError, match="read-only"):
         trial.values[0, 0] = 1
+
+
+@pytest.mark.parametrize("count", [1, 3, 40])
+@pytest.mark.parametrize("fault", [np.nan, np.inf, -1.0, 1e3])
+def test_a_bad_matrix_does_not_spoil_the_others_in_its_batch(count, fault):
+    x = np.random.default_rng(1).normal(size=(count, 3, 9))
+    matrices = x @ x.swapaxes(1, 2)
+    matrices[0, 1, 0] = matrices[0, 0, 1] = matrices[0, 2, 2] = fault
+    with np.errstate(all="ignore"):
+        root, ok = inverse_root(matrices)
+    assert ok.tolist() == [False] + [True] * (count - 1)
+    np.testing.assert_allclose((root.swapaxes(1, 2) @ root)[1:], np.linalg.inv(matrices[1:]))

@@ -21,7 +21,7 @@ from ..data.columns import Array
 transpose: Callable[[Array], Array] = methodcaller("swapaxes", -1, -2)
 diagonal: Callable[[Array], Array] = methodcaller("diagonal", 0, -2, -1)
 
-# %% ../../nbs/2_core/02_regression.ipynb #dfd1b073
+# %% ../../nbs/2_core/02_regression.ipynb #5e5291fe
 @cache
 def _lapack() -> Any:
     from scipy.linalg import lapack
@@ -34,18 +34,31 @@ def _border(size: int) -> Array:
     return np.kron([[0, 1], [1, 1e200]], np.eye(size))
 
 
+@cache
+def _blocks(count: int, size: int) -> Array:
+    "Where the elements of some matrices lie in a block-diagonal one, read column by column."
+    matrix, row, column = np.indices((count, size, size)).reshape(3, -1)
+    return (matrix * size + column) * count * size + matrix * size + row
+
+
 def _root(matrices: Array) -> Array:
     size = matrices.shape[-1]
-    if matrices.size == size * size > 1:  # for one matrix, LAPACK itself is quicker
-        factor, failed = _lapack().dpotrf(matrices.reshape(size, size), lower=True)
-        if failed:
-            raise np.linalg.LinAlgError
-        return _lapack().dtrtri(factor, lower=True, overwrite_c=True)[0].reshape(matrices.shape)
-    bordered = np.empty((*matrices.shape[:-2], 2 * size, 2 * size))
-    bordered[:], bordered[..., :size, :size] = _border(size), matrices
-    return transpose(np.linalg.cholesky(bordered)[..., size:, :size]).copy()
+    count = matrices.size // max(size * size, 1)
+    if count != 1 and not 0 < count * size <= 24:
+        bordered = np.empty((*matrices.shape[:-2], 2 * size, 2 * size))
+        bordered[:], bordered[..., :size, :size] = _border(size), matrices
+        return transpose(np.linalg.cholesky(bordered)[..., size:, :size]).copy()
+    joined = matrices.reshape(-1, size)
+    if count > 1:
+        joined = np.zeros((count * size, count * size), order="F")
+        joined.ravel("F")[_blocks(count, size)] = matrices.ravel()
+    factor, failed = _lapack().dpotrf(joined, lower=1)
+    if failed or not factor[-1, -1] < np.inf:  # a NaN would spread from one block to the others
+        raise np.linalg.LinAlgError
+    root = _lapack().dtrtri(factor, lower=1, overwrite_c=1)[0]
+    return (root.ravel("F")[_blocks(count, size)] if count > 1 else root).reshape(matrices.shape)
 
-
+# %% ../../nbs/2_core/02_regression.ipynb #5dcc044e
 def inverse_root(matrices: Array, tolerance: float = 1e-10) -> tuple[Array, Array]:
     "The inverse Cholesky factor of each matrix, and whether the matrix is positive definite."
     try:
@@ -56,6 +69,7 @@ def inverse_root(matrices: Array, tolerance: float = 1e-10) -> tuple[Array, Arra
             unit = np.nan_to_num(matrices / scale / transpose(scale), posinf=0, neginf=0)
         definite = np.linalg.eigvalsh(unit)[..., :1, None] > 1e-13
         definite &= scale.min(axis=-2, keepdims=True) > 1e-90
+        definite &= np.isfinite(matrices).all(axis=(-2, -1), keepdims=True)
         root = _root(np.where(definite, matrices, np.eye(unit.shape[-1])))
         root[~definite[..., 0, 0]] = np.nan
     ok = np.asarray(

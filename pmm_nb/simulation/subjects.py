@@ -20,7 +20,7 @@ ERRORS: dict[str, Callable[[np.random.Generator, tuple[int, ...]], Array]] = {
     "heavy": lambda rng, shape: rng.standard_t(5, shape) * np.sqrt(3 / 5),
 }
 
-# %% ../../nbs/6_simulation/01_subjects.ipynb #d32233eb
+# %% ../../nbs/6_simulation/01_subjects.ipynb #0de7e5ac
 @dataclass(frozen=True, eq=False)
 class ArmDesign:
     "How one arm's data arise. `Scenario` documents the fields."
@@ -40,7 +40,8 @@ class ArmDesign:
         "The outcomes from baseline on, the visits attended, and the chance of staying at each."
         visits = len(self.means) - 1
         noise = ERRORS[self.errors](rng, (batch, 1 + visits, n))
-        values = np.linalg.cholesky(self.covariance) @ noise + self.means[:, None]
+        values = np.linalg.cholesky(self.covariance) @ noise
+        values += self.means[:, None]
         attends, last_seen = np.ones((batch, visits, n), dtype=bool), values[:, :-1]
         if self.gaps or self.missing_adherent:
             missed = np.array([*[self.gaps] * (visits - 1), self.missing_adherent])
@@ -49,8 +50,14 @@ class ArmDesign:
                 np.copyto(last_seen[:, k], last_seen[:, k - 1], where=~attends[:, k - 1])
         if self.stay is None:
             return values, attends, np.ones(attends.shape)
-        odds_of_leaving = np.exp(np.minimum(-self.stay[0] - self.stay[1] * last_seen, 700))
-        return values, attends, 1 / (1 + odds_of_leaving)
+        stays = (
+            last_seen * -self.stay[1]
+        )  # in place, from the log odds of leaving to 1 / (1 + odds)
+        stays -= self.stay[0]
+        with np.errstate(over="ignore"):
+            np.exp(stays, out=stays)
+        stays += 1
+        return values, attends, np.reciprocal(stays, out=stays)
 
     def draw(self, rng: np.random.Generator, batch: int) -> tuple[Array, Array, Array]:
         "The baseline, the changes from it with NaN where missing, and who is in Pattern A."
