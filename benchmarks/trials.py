@@ -20,7 +20,9 @@ def small() -> pmm.Trial:
     "Like the antidepressant trial: 172 subjects, four visits, a quarter lost, and one gap."
     design, sd = scenario(86, 4, stay=2.6, gaps=0.002), np.array([5.5, 6.5, 7, 7, 7.5])
     means = {"Placebo": [18, 16, 15, 14, 13], "Drug": [18, 16, 14, 12, 10.5]}  # a depression scale
-    design = design.replace(means=means, covariance=design.covariance * np.outer(sd, sd), stay=(3.4, -0.05))
+    design = design.replace(
+        means=means, covariance=design.covariance * np.outer(sd, sd), stay=(3.4, -0.05)
+    )
     for seed in range(1000):
         trial = design.draw(seed)
         if (np.isnan(trial.values) & trial.adherent).sum() == 1:

@@ -82,7 +82,16 @@ def _coverage(chosen: Iterator[Case], replicates: int) -> tuple[list[str], bool]
     lines, met = [*lines, "| --- " * 7 + "|"], True
     for name, method, scenario, target, model in chosen:
         studies = [
-            pmm.simulate(scenario, method, replicates, variance, SEED, JOBS, model=model)
+            pmm.simulate(
+                scenario,
+                method,
+                replicates,
+                variance,
+                SEED,
+                JOBS,
+                model=model,
+                progress=sys.stderr.isatty(),
+            )
             for variance in ("paper", "sandwich", "corrected")
         ]
         found = [float(study.summary["coverage"]["E-P"]) for study in studies]

@@ -1,16 +1,21 @@
 """The project as it is shipped: exports, documents and installation."""
 
 import ast
+import dataclasses
 import json
 import os
 import re
 import shutil
 import subprocess
 import sys
+import textwrap
 import zipfile
 from pathlib import Path
 
 import pytest
+
+import pmm_nb as pmm
+from pmm_nb.estimators import catalogue
 
 SOURCES = [
     "nbs",
@@ -103,6 +108,33 @@ def test_imports_point_one_way(root):
                         found.add((own, [*parts, "the whole package"][1]))
     assert ("analysis", "core") in found
     assert {(own, to) for own, to in found if to not in order[: order.index(own) + 1]} == set()
+
+
+def test_every_public_name_is_run_in_an_example(root):
+    cells = [
+        "".join(cell["source"])
+        for path in root.glob("nbs/**/[!.]*.ipynb")
+        for cell in json.loads(path.read_text("utf-8"))["cells"]
+        if cell["cell_type"] == "code"
+    ]
+    words = set(re.findall(r"\w+", " ".join(c for c in cells if not c.startswith("#| export"))))
+    modules = [pmm, pmm.plots, pmm.panels, pmm.comparators, pmm.datasets]
+    public = {name: getattr(module, name) for module in modules for name in module.__all__}
+    for kind in filter(dataclasses.is_dataclass, list(public.values())):
+        public |= dict.fromkeys([*dir(kind), *(field.name for field in dataclasses.fields(kind))])
+    assert {name for name in public if name[0] != "_"} - words == set()
+
+
+def test_the_recipe_for_a_new_assumption_works(root, monkeypatch, tmp_path):
+    blocks = re.findall(r"```python\n(.*?)```", (root / "CONTRIBUTING.md").read_text("utf-8"), re.S)
+    names = {"ArmParameters": None, "Estimate": None, "Method": catalogue.Method}
+    exec(textwrap.dedent(blocks[0]), names)
+    monkeypatch.setitem(catalogue.METHODS, "half", eval(blocks[1].strip(), names))
+    trial = pmm.datasets.simulated_award1()
+    effects = pmm.compare(trial).effects["estimate"]
+    assert effects["half"].tolist() == pytest.approx(list((effects["mar"] + effects["j2r"]) / 2))
+    assert pmm.panels.delta(trial, "half").result.method == "half"
+    assert "Half kept" in pmm.report(trial, tmp_path / "r.html", "half").read_text("utf-8")
 
 
 def test_importing_loads_no_heavy_library():

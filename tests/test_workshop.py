@@ -23,8 +23,8 @@ def verdicts(path, monkeypatch):
     monkeypatch.setattr(plt, "show", lambda: plt.close("all"))
     monkeypatch.setattr(
         pmm,
-        "check",
-        lambda name, answer: found.update({name: exercises.check(name, answer).heading}),
+        "check_answer",
+        lambda name, answer: found.update({name: exercises.check_answer(name, answer).heading}),
     )
     names = {}
     for cell in json.loads(path.read_text("utf-8"))["cells"]:
@@ -47,7 +47,7 @@ def test_a_lesson_runs_unanswered_and_its_solution_is_right(folder, number, monk
 def test_each_known_slip_and_any_nonsense_get_a_hint(number):
     for exercise, key in enumerate(exercises._LESSONS[number - 1](), 1):
         for answer, hint in [*key.slips, (-12345, key.hint), (None, key.hint), ([1, 2], key.hint)]:
-            verdict = pmm.check(f"{number}.{exercise}", answer)
+            verdict = pmm.check_answer(f"{number}.{exercise}", answer)
             assert not verdict and hint in verdict.advice
 
 

@@ -17,9 +17,27 @@ ROOT = Path(__file__).resolve().parents[2]
 MANUAL = "usage files command-line panels simulation validation performance"
 CONTENTS = {
     "Start": ["nbs/index", "nbs/departures"],
-    "Manual": [*(f"docs/{name}" for name in MANUAL.split()), "api", "docs/development"],
+    "Manual": [*(f"docs/{name}" for name in MANUAL.split()), "api", "CONTRIBUTING"],
     "Workshop": ["nbs/workshop/0*", "nbs/workshop/instructor"],
 }
+RETURNED = """
+## Other things that calls return
+
+```{eval-rst}
+.. autoclass:: pmm_nb.comparators.imputation.Imputed
+   :members:
+   :inherited-members:
+
+.. autoclass:: pmm_nb.display.panel.Panel
+   :members: result, code, save
+
+.. autoclass:: pmm_nb.display.delta_panel.SliderPanel
+   :members: result, tip
+
+.. autoclass:: pmm_nb.display.explorer.Explorer
+   :members: result, code, save, panel
+```
+"""
 CHAPTERS = ["Data", "Core", "Estimators", "Analysis", "Comparators", "Simulation", "Display"]
 
 
@@ -71,7 +89,9 @@ def gather(folder: Path) -> None:
     menus = [toctree(pages, ":hidden:", f":caption: {name}") for name, pages in parts.items()]
     home = (ROOT / "README.md").read_text("utf-8")
     (folder / "index.md").write_text(home + "".join(menus), "utf-8")
-    (folder / "api.md").write_text("# API reference\n\n" + reference(pmm_nb, "pmm"), "utf-8")
+    (folder / "api.md").write_text(
+        "# API reference\n\n" + reference(pmm_nb, "pmm") + RETURNED, "utf-8"
+    )
 
 
 def main(output: str = "build/site") -> int:

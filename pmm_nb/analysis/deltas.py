@@ -19,7 +19,7 @@ from ..data.errors import DataError, finite, fold, option
 from ..data.reasons import by_reason
 from ..data.trial import Trial
 
-# %% ../../nbs/4_analysis/10_deltas.ipynb #2fc65b82
+# %% ../../nbs/4_analysis/10_deltas.ipynb #6d4128c4
 @dataclass(frozen=True)
 class DeltaRule:
     "Which missing values an arm's delta is added to."
@@ -47,7 +47,7 @@ class DeltaRule:
             object.__setattr__(self, "reasons", multiples)
 
     @property
-    def values(self) -> str:
+    def applies_to(self) -> str:
         "What a delta is added to, in words."
         text = "missing values" if self.on == "missing" else "dropouts' missing values"
         if isinstance(self.reasons, Mapping):
@@ -61,7 +61,7 @@ class DeltaRule:
         if isinstance(self.reasons, Mapping):
             nobody = np.zeros(len(trial.subjects), dtype=bool)
             rest = {} if "default" in map(fold, self.reasons) else {"default": 0.0}
-            found, notes = by_reason({**self.reasons, **rest}, trial.reason, nobody, "multiple")
+            found, notes = by_reason({**self.reasons, **rest}, trial._reason, nobody, "multiple")
             table = np.array(found)
 
         def multiples(arm: ArmParameters) -> Array:

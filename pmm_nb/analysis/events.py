@@ -19,7 +19,7 @@ from ..data.reasons import by_reason
 from ..data.trial import Trial
 from ..estimators.catalogue import Method
 
-# %% ../../nbs/4_analysis/11_events.ipynb #9355652d
+# %% ../../nbs/4_analysis/11_events.ipynb #fa87955c
 _FATES = {
     "keep": "",
     "set_aside": "set aside, though the disposition counts them as observed",
@@ -42,7 +42,7 @@ def after_the_event(
             "with adherent=."
         )
     if isinstance(choice, Mapping):
-        found, notes = by_reason(named, trial.reason, off.sum(axis=(0, 1)) > 0, "after_event")
+        found, notes = by_reason(named, trial._reason, off.sum(axis=(0, 1)) > 0, "after_event")
         fates = np.array(found)[sample.reasons][:, None]
     else:
         fates = np.array(named["default"])

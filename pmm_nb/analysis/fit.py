@@ -96,7 +96,7 @@ class _Choices:
         self.sets_aside = any("set aside" in event for event in events)
         self.arguments = ("after_event", after_event), ("borrow_from", borrow_from)
 
-# %% ../../nbs/4_analysis/05_fit.ipynb #d3176e71
+# %% ../../nbs/4_analysis/05_fit.ipynb #03adc9b8
 class _Methods(_Choices):
     @cached_property
     def seed(self) -> int:
@@ -133,7 +133,7 @@ class _Methods(_Choices):
         missing, off = self.sample.missing[0, self.visit], ~self.sample.adherent[0, self.visit]
         notes: list[str] = []
         if isinstance(method, Mapping):
-            method, notes = mixture(method, self.trial.reason, missing & off)
+            method, notes = mixture(method, self.trial._reason, missing & off)
         chosen = method if isinstance(method, Method) else find_method(method)
         chosen.check(self.trial)
         self._require_applicable(chosen, missing & off)
@@ -158,7 +158,7 @@ class _Methods(_Choices):
                 "adherent. So every method takes them as missing at random."
             )
 
-# %% ../../nbs/4_analysis/05_fit.ipynb #5b8e9351
+# %% ../../nbs/4_analysis/05_fit.ipynb #74e58863
 class Analysis(_Methods):
     "A trial with the choices that do not depend on the method. They are those of `fit`."
 
@@ -218,8 +218,8 @@ class Analysis(_Methods):
             alpha=self.alpha, notes=(*self.notes, *notes, *doubts), method=method.name,
             heading=method.label, adjust=self.adjust, variance=method.variance(self.variance),
             assumption=method.assumption, model=self.model, structure=structure,
-            delta_rule=self.rule, choices=(*model, *self.choices),
-            arguments=(("reasons", dict(asked) if method.detail else None), *self.arguments),
+            delta_rule=self.rule, _choices=(*model, *self.choices),
+            _arguments=(("reasons", dict(asked) if method.detail else None), *self.arguments),
             resamples=spread.resamples, failed_resamples=spread.failed,
             seed=self.seed if self.variance == "bootstrap" else None,
             _borrows=method.borrows, _value=value, _cov=spread.cov, _deltas=self.deltas,

@@ -25,19 +25,19 @@ from ..data.errors import PMMWarning, finite
 # %% auto #0
 __all__ = ['Result']
 
-# %% ../../nbs/4_analysis/04_result.ipynb #62a313b3
+# %% ../../nbs/4_analysis/04_result.ipynb #61147cdf
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class _Recorded(ArmMeans):
-    method: str
+    method: str  # its short name, or "mix" for a mapping from reasons
     heading: str  # the method's name in full
-    assumption: str
+    assumption: str  # in words
     adjust: str
     variance: str
     model: Model
     structure: str = "us"  # of the covariance that was fitted
     delta_rule: DeltaRule = EVERY_MISSING_VALUE
-    choices: tuple[str, ...] = ()  # any others that are not the default, in words
-    arguments: tuple[tuple[str, Any], ...] = ()  # and as they were given
+    _choices: tuple[str, ...] = ()  # any others that are not the default, in words
+    _arguments: tuple[tuple[str, Any], ...] = ()  # and as they were given
     _borrows: bool = False  # whether an arm's dropouts are pulled towards the comparator
     resamples: int = 0  # tried, by the jackknife or the bootstrap
     failed_resamples: int = 0
@@ -64,10 +64,10 @@ class _Recorded(ArmMeans):
         return f"{adjust} Variance: {self.variance}{drawn}."
 
     def _description(self) -> list[str]:
-        deltas = deltas_text(self.trial.arms, self._deltas, self.delta_rule.values)
-        return [self.heading, self._options(), *self.choices, deltas]
+        deltas = deltas_text(self.trial.arms, self._deltas, self.delta_rule.applies_to)
+        return [self.heading, self._options(), *self._choices, deltas]
 
-# %% ../../nbs/4_analysis/04_result.ipynb #800ae571
+# %% ../../nbs/4_analysis/04_result.ipynb #c0e65892
 class Result(_Recorded):
     "The arms' means under one assumption about the missing values."
 
@@ -96,7 +96,7 @@ class Result(_Recorded):
         return Tipping(
             arm=arms[number], reference=arms[0], margin=margin, better=better, alpha=self.alpha,
             heading=self.heading, outcome_sd=float(np.nanstd(outcome)),
-            values=self.delta_rule.values,
+            applies_to=self.delta_rule.applies_to,
             _value=value, _cov=cov,
         )  # fmt: skip
 

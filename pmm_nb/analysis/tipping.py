@@ -81,7 +81,7 @@ class _Conic:
             true = np.isfinite(roots) & (self._worse * gap < 0)
         return -np.sort(np.where(true, -roots, np.nan), axis=0)
 
-# %% ../../nbs/4_analysis/06_tipping.ipynb #80645cb2
+# %% ../../nbs/4_analysis/06_tipping.ipynb #2dc73179
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Tipping(_Conic, Printable):
     "The tipping points of one arm against the reference. `Result.tipping` makes one."
@@ -89,7 +89,7 @@ class Tipping(_Conic, Printable):
     arm: Any
     reference: Any
     heading: str
-    values: str = "missing values"  # what a delta is added to
+    applies_to: str = "missing values"  # what a delta is added to
     outcome_sd: float  # of the values seen at the visit: a yardstick for deltas
 
     def roots(self, reference_delta: ArrayLike = 0.0) -> Array:
@@ -148,7 +148,7 @@ class Tipping(_Conic, Printable):
             f"With no deltas, the {limit} {100 * (1 - self.alpha):g}% limit is "
             f"{'' if holds else 'not '}{side} {self.margin:g}.",
         ]
-        lines += [f"Deltas are added to {self.values}."] * (self.values != "missing values")
+        lines += [f"Deltas are added to {self.applies_to}."] * (self.applies_to != "missing values")
         for name, delta in ((self.arm, self.point()), (self.reference, self.reference_point())):
             lines.append(
                 f"No delta in {name} alone changes that."

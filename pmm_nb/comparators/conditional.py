@@ -99,7 +99,7 @@ class _Imputer:
         means[:, 0] += level[:, None]
         return np.where(ok[:, None], means.reshape(len(means), -1), np.nan)
 
-# %% ../../nbs/5_comparators/07_conditional_mean.ipynb #c23dee20
+# %% ../../nbs/5_comparators/07_conditional_mean.ipynb #dda9abc6
 _GAPS = (
     "As in rbmi, copy reference also fills the earlier gaps of a subject who later stopped. Those "
     "gaps are an exception to missing at random."
@@ -140,7 +140,7 @@ def conditional_mean(
     seen_off = (~require_trial(trial).on_treatment & ~np.isnan(trial.values)).sum(axis=1) > 0
     if after_event is None and seen_off.any():
         if isinstance(method, Mapping):  # these subjects need a method too, so say if they lack one
-            by_reason(method, trial.reason, seen_off, "method")
+            by_reason(method, trial._reason, seen_off, "method")
         after_event = _usual_fate(method)
     given = Analysis(
         trial, visit=visit, variance="jackknife", delta=delta, scale=scale, alpha=alpha,

@@ -88,7 +88,7 @@ class _Arrays:
         last = (on[:, :visit] * np.arange(1, visit + 1, dtype=np.int8)[:, None]).max(1, initial=0)
         return np.broadcast_to(last, self.weights.shape)
 
-# %% ../../nbs/2_core/12_sample.ipynb #fd2e6350
+# %% ../../nbs/2_core/12_sample.ipynb #32c9d3c8
 class Group(NamedTuple):
     "Some subjects, as seen from one arm."
 
@@ -136,7 +136,7 @@ class Sample(_Arrays):
             has_baseline=trial.changes is not None,
             spec=specs(model_or_default(model), trial.covariates)[0],
             on_treatment=trial.on_treatment.T[None],
-            reasons=None if trial.reason is None else trial.reason.values[None],
+            reasons=None if trial._reason is None else trial._reason.values[None],
         )
 
     def mapped(self, change: Callable[[Array], Array]) -> Sample:

@@ -121,7 +121,7 @@ def _complete(records: Records, given: dict[str, Any]) -> tuple[Records, list[Co
             )
     return records, [with_means(covariate) for covariate in covariates]
 
-# %% ../../nbs/1_data/15_assembly.ipynb #01576ea5
+# %% ../../nbs/1_data/15_assembly.ipynb #1e7f3f3c
 def _arms(entries: pd.Series, reference: Any) -> tuple[Array, list[Any]]:
     "Each subject's arm as a position among the labels, and those labels."
     if entries.hasnans:
@@ -168,7 +168,7 @@ def assemble(records: Records, scale: str, given: dict[str, Any]) -> dict[str, A
         "changes": None if changes is None else changes[order],
         "adherent": adherent[order],
         "on_treatment": on_treatment(~np.isnan(values), records.flags)[order],
-        "reason": None if reason is None else replace(reason, values=reason.values[order]),
+        "_reason": None if reason is None else replace(reason, values=reason.values[order]),
         "has_flag": records.flags is not None,
         "covariates": tuple(replace(c, values=c.values[order]) for c in covariates),
         "notes": (*records.notes, *remarks(records, adherent), *suspect),

@@ -28,24 +28,24 @@ from .tables import read_long, read_wide
 # %% auto #0
 __all__ = ['Table', 'is_adam', 'Trial', 'require_trial']
 
-# %% ../../nbs/1_data/18_trial.ipynb #250092ff
+# %% ../../nbs/1_data/18_trial.ipynb #6ebc8464
 @dataclass(frozen=True, eq=False, repr=False)
 class _TrialData:
-    subjects: pd.Index
+    subjects: pd.Index  # their identifiers, arm by arm
     arms: tuple[Any, ...]  # the reference arm first
-    arm_sizes: tuple[int, ...]
+    arm_sizes: tuple[int, ...]  # the number of subjects in each
     visits: tuple[Any, ...]  # from first to last
     values: Array  # (subjects, visits), NaN where missing
     changes: Array | None  # the same from baseline; None without one
     adherent: Array  # (subjects, visits), True in Pattern A
     on_treatment: Array  # the same, with values seen at visits that have no flag counted in
-    reason: Covariate | None  # why each subject stopped
+    _reason: Covariate | None  # why each subject stopped
     has_flag: bool  # whether `adherent` comes from an adherence flag
-    covariates: tuple[Covariate, ...]
+    covariates: tuple[Covariate, ...]  # any baseline first; each has a name, values and levels
     notes: tuple[str, ...] = ()  # every row or subject left out, and why
     title: str = ""  # printed with the trial and with each of its results
-    sources: tuple[Source, ...] = ()  # the files that it was read from
-    arguments: tuple[tuple[str, Any], ...] = ()  # those given to its constructor
+    _sources: tuple[Source, ...] = ()  # the files that it was read from
+    _arguments: tuple[tuple[str, Any], ...] = ()  # those given to its constructor
 
     def __post_init__(self) -> None:
         for array in (
@@ -53,7 +53,7 @@ class _TrialData:
             self.changes,
             self.adherent,
             self.on_treatment,
-            None if self.reason is None else self.reason.values,
+            None if self._reason is None else self._reason.values,
             *(c.values for c in self.covariates),
         ):
             if array is not None:
@@ -128,7 +128,7 @@ def _patterns(trial: _TrialData, most: int) -> pd.DataFrame:
         counts = np.vstack([counts[:most], counts[most:].sum(axis=0)])
     return pd.DataFrame(counts, names, list(trial.arms))
 
-# %% ../../nbs/1_data/18_trial.ipynb #64509bf7
+# %% ../../nbs/1_data/18_trial.ipynb #3fb4d687
 Table = pd.DataFrame | str | os.PathLike[str]
 
 
@@ -147,8 +147,8 @@ def _origin(given: dict[str, Any], sources: list[Source]) -> dict[str, Any]:
     }
     return {
         "title": str(given["title"]),
-        "sources": tuple(sources),
-        "arguments": tuple(stated.items()),
+        "_sources": tuple(sources),
+        "_arguments": tuple(stated.items()),
     }
 
 
@@ -256,7 +256,7 @@ class _Constructors(_TrialData):
         "A trial from an ADaM data set's observed analysis records. `notes` counts the others."
         return cls(**_from_adam(dict(locals())))
 
-# %% ../../nbs/1_data/18_trial.ipynb #02a94d27
+# %% ../../nbs/1_data/18_trial.ipynb #c493f1b7
 class Trial(Printable, _Constructors):
     "A randomised trial with a continuous outcome, from `from_long`, `from_wide` or `from_adam`."
 
@@ -270,7 +270,7 @@ class Trial(Printable, _Constructors):
 
     def reasons(self, visit: Any = None) -> pd.DataFrame:
         "Each arm's subjects who have discontinued by `visit`, by their reason."
-        reason, stopped = require_reasons(self.reason), ~self.adherent[:, self.visit_number(visit)]
+        reason, stopped = require_reasons(self._reason), ~self.adherent[:, self.visit_number(visit)]
         counts = np.zeros((len(reason.levels) + 1, len(self.arms)), dtype=int)
         np.add.at(counts, (reason.values[stopped], self.arm_numbers[stopped]), 1)
         table = pd.DataFrame(counts, [*reason.levels, "(none given)"], list(self.arms))

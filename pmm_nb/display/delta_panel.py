@@ -24,7 +24,7 @@ from .panel import Panel, paragraph
 from .picture import DPI
 from .style import GREY, INK, arm_looks, literal, offscreen_axes, wrapped
 
-# %% ../../nbs/7_display/14_delta_panel.ipynb #d8cee554
+# %% ../../nbs/7_display/14_delta_panel.ipynb #1270eaea
 def _numbers(tip: Tipping, at: tuple[float, float]) -> tuple[list[float], str]:
     "The lower limit, estimate and upper limit at a pair of deltas, and the same in words."
     estimate, se = float(tip.estimate(*at)), float(tip.se(*at))
@@ -51,7 +51,7 @@ def meaning(tip: Tipping, at: tuple[float, float]) -> str:
     claim = f"the mean in {tip.arm} is {verdict} {side} than in {tip.reference}"
     if tip.margin:
         claim = f"the difference is {verdict} {'below' if below else 'above'} {tip.margin:g}"
-    values, _, rate = tip.values.partition(", ")
+    values, _, rate = tip.applies_to.partition(", ")
     return f"If the {values} are {how}{f', {rate}' if rate and shifts else ''}, {claim}."
 
 
@@ -123,7 +123,7 @@ class SliderPanel(Panel):
             + paragraph(_yardstick(tip, at[1], self.controls.residual_sd), "font-size:12px")
         )
 
-# %% ../../nbs/7_display/14_delta_panel.ipynb #1f180408
+# %% ../../nbs/7_display/14_delta_panel.ipynb #1e3367c9
 class DeltaPanel(SliderPanel):
     "Each comparison's interval, as the deltas move."
 
@@ -159,7 +159,7 @@ class DeltaPanel(SliderPanel):
         super()._move()
         deltas = np.array([float(f"{slider.value:.4g}") for slider in self.sliders.values()])
         self._caption.set_text(
-            literal(deltas_text(tuple(self.sliders), deltas, self._tip.values) or "No deltas.")
+            literal(deltas_text(tuple(self.sliders), deltas, self._tip.applies_to) or "No deltas.")
         )
         for tip, bar, words in self._rows:
             limits, text = _numbers(tip, self._at(tip))

@@ -29,7 +29,7 @@ from ..data.trial import Trial
 # %% auto #0
 __all__ = ['Findings', 'provenance_lines']
 
-# %% ../../nbs/7_display/20_findings.ipynb #72965afb
+# %% ../../nbs/7_display/20_findings.ipynb #264121d6
 _VARIANCES = {
     "paper": "a sandwich estimator that treats the covariance between visits as known",
     "sandwich": "a sandwich estimator that allows for estimating the covariance between visits",
@@ -70,7 +70,7 @@ def _estimation_text(result: Result, extended: bool) -> str:
         held = "treated as estimates" if result.adjust == "unconditional" else "held fixed"
         adjusted = f"The means were adjusted to the pooled covariate means, which were {held}."
     models = model_text(result.model, result.trial.covariates)
-    choices = " ".join(dict.fromkeys([models, *result.choices]))
+    choices = " ".join(dict.fromkeys([models, *result._choices]))
     variance = _VARIANCES[result.variance].format(resamples=result.resamples, seed=result.seed)
     return (
         "Means were estimated directly, without imputation, by the method of Lou, Rettiganti and "
@@ -78,7 +78,7 @@ def _estimation_text(result: Result, extended: bool) -> str:
         f"Standard errors came from {variance}. "
         f"Intervals ({100 * (1 - result.alpha):g}%) and two-sided p-values use the normal "
         "distribution, with no adjustment for multiplicity. "
-        + deltas_text(result.trial.arms, result._deltas, result.delta_rule.values)
+        + deltas_text(result.trial.arms, result._deltas, result.delta_rule.applies_to)
     ).strip()
 
 
@@ -88,12 +88,12 @@ def _digest(trial: Trial) -> str:
         trial.arm_numbers,
         trial.outcome(),
         trial.adherent,
-        *(c.values for c in (*trial.covariates, trial.reason) if c is not None),
+        *(c.values for c in (*trial.covariates, trial._reason) if c is not None),
     ]
     plain = (np.nan_to_num(array.astype("<f8"), nan=np.inf) + 0.0 for array in arrays)
     return hashlib.sha256(b"".join(array.tobytes() for array in plain)).hexdigest()
 
-# %% ../../nbs/7_display/20_findings.ipynb #9869d966
+# %% ../../nbs/7_display/20_findings.ipynb #daca2cc3
 @dataclass(frozen=True)
 class Findings:
     "A comparison, with what a reader needs in order to judge it."
@@ -142,7 +142,7 @@ class Findings:
         assumptions = " ".join(
             f"{r.heading}: {r.assumption}" for r in self.comparison.results.values()
         )
-        better, values = self.direction[0], self.first.delta_rule.values
+        better, values = self.direction[0], self.first.delta_rule.applies_to
         tipping = (
             f"An arm's delta is added to its {values} at the visit analysed. A "
             f"tipping point is the delta at which the {'upper' if better == 'lower' else 'lower'} "
@@ -167,7 +167,7 @@ class Findings:
         "The inputs, the options and the versions."
         return _provenance(self)
 
-# %% ../../nbs/7_display/20_findings.ipynb #ff4f2320
+# %% ../../nbs/7_display/20_findings.ipynb #2b48f6a0
 def _tables(findings: Findings) -> dict[str, pd.DataFrame]:
     trial, results = findings.first.trial, findings.comparison.results
     means, effects = findings.comparison._page().tables
@@ -188,7 +188,7 @@ def _tables(findings: Findings) -> dict[str, pd.DataFrame]:
         "Means (SE)": (means.set_axis([r.heading for r in results.values()]), ["Method"]),
         "Differences from the reference": (effects, ["Comparison", "Method"]),
     }
-    if trial.reason is not None:
+    if trial._reason is not None:
         tables["Reasons for stopping"] = trial.reasons(findings.first.visit), ["Reason"]
     flat = {
         title: table.rename_axis(index=names, columns=None).reset_index(allow_duplicates=True)
@@ -208,15 +208,15 @@ def _provenance(findings: Findings) -> dict[str, Any]:
     }
     options |= {"delta": {str(arm): delta for arm, delta in result.delta.items()}}
     for each in findings.comparison.results.values():
-        options |= {name: value for name, value in each.arguments if value is not None}
+        options |= {name: value for name, value in each._arguments if value is not None}
     options |= (
         {} if result.delta_rule.on == "missing" else {"delta_rule": asdict(result.delta_rule)}
     )
     libraries = {name: version(name) for name in ("numpy", "scipy", "pandas", "pyreadstat")}
     return {
-        "files": [{"name": Path(s.path).name, "sha256": s.sha256} for s in trial.sources],
+        "files": [{"name": Path(s.path).name, "sha256": s.sha256} for s in trial._sources],
         "data_sha256": _digest(trial),
-        "data": dict(trial.arguments),
+        "data": dict(trial._arguments),
         "options": options
         | asdict(result.model)
         | {"margin": findings.margin, "better": findings.better},

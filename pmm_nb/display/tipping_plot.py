@@ -39,7 +39,7 @@ def _bands(alpha: float) -> list[tuple[float, str, str]]:
         (-np.inf, _REVERSED, f"p < {alpha:g}, reversed"),
     ]
 
-# %% ../../nbs/7_display/03_tipping_plot.ipynb #9584d9d6
+# %% ../../nbs/7_display/03_tipping_plot.ipynb #76e9f20e
 def _grid(limits: tuple[float, float] | None, reach: float, name: str) -> Array:
     ends = [-reach, reach] if limits is None else [finite(end, name) for end in several(limits)]
     if len(ends) != 2 or ends[0] >= ends[1]:
@@ -50,7 +50,11 @@ def _grid(limits: tuple[float, float] | None, reach: float, name: str) -> Array:
 def _title(tip: Tipping) -> str:
     margin = f", margin {tip.margin:g}" if tip.margin else ""
     claim = wrapped(f"{tip.arm} - {tip.reference}, {tip.better} is better{margin}", 62)
-    rule = "" if tip.values == "missing values" else "\n" + wrapped(f"Deltas on {tip.values}", 62)
+    rule = (
+        ""
+        if tip.applies_to == "missing values"
+        else "\n" + wrapped(f"Deltas on {tip.applies_to}", 62)
+    )
     return f"{wrapped(tip.heading, 62)}\n{claim}{rule}"
 
 

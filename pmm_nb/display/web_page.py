@@ -34,7 +34,7 @@ def _svg(ax: Axes) -> str:
         ax.figure.canvas.print_figure(buffer, format="svg", metadata=unsigned)
     return "data:image/svg+xml;base64," + b64encode(buffer.getvalue()).decode()
 
-# %% ../../nbs/7_display/21_web_page.ipynb #9227a443
+# %% ../../nbs/7_display/21_web_page.ipynb #f08915f3
 def _view(tip: Tipping, reach: float) -> dict[str, Any]:
     "One method's picture, and the numbers behind it."
     ax = tip.plot(offscreen_axes(6.4, 4.2), (-reach, reach), (-reach, reach))
@@ -73,7 +73,7 @@ def web_page(findings: Findings) -> str:
         tables=findings.tables,
         outcome=outcome_text(result.scale, result.visit),
         level=f"{100 * (1 - result.alpha):g}",
-        deltas=deltas_text(trial.arms, result._deltas, result.delta_rule.values),
+        deltas=deltas_text(trial.arms, result._deltas, result.delta_rule.applies_to),
         pattern_key=PATTERN_KEY,
         opening=next(m for m in ("mix", "j2r", result.method) if m in comparison.results),
         panels=panels,

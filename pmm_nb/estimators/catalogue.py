@@ -117,10 +117,11 @@ METHODS = {
     )
 }  # fmt: skip
 
-# %% ../../nbs/3_estimators/09_catalogue.ipynb #cdc39beb
-_SPELLINGS = {**METHODS, "rtb": METHODS["r2b"], "jr": METHODS["j2r"]}
+# %% ../../nbs/3_estimators/09_catalogue.ipynb #ef424e79
+_SPELLINGS = {"rtb": "r2b", "jr": "j2r"}
 
 
 def find_method(name: str) -> Method:
     "The method called `name`."
-    return _SPELLINGS[option(name, list(_SPELLINGS), "method")]
+    name = option(name, [*METHODS, *_SPELLINGS], "method")
+    return METHODS[_SPELLINGS.get(name, name)]

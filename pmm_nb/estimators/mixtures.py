@@ -37,7 +37,7 @@ class Mixture:
             ) - arm.mar_mean
         return mean
 
-# %% ../../nbs/3_estimators/10_mixtures.ipynb #e72ae54a
+# %% ../../nbs/3_estimators/10_mixtures.ipynb #16ea5a6c
 def mixture(
     mapping: Mapping[Any, str], reason: Covariate | None, dropouts: Array
 ) -> tuple[Method, list[str]]:
@@ -59,6 +59,6 @@ def mixture(
 
 def each_subjects(method: Method, trial: Trial) -> tuple[list[Method], Array]:
     "Some methods, and the position among them of each subject's."
-    if isinstance(method.estimator, Mixture) and trial.reason is not None:
-        return [each or METHODS["mar"] for each in method.estimator.methods], trial.reason.values
+    if isinstance(method.estimator, Mixture) and trial._reason is not None:
+        return [each or METHODS["mar"] for each in method.estimator.methods], trial._reason.values
     return [method], np.zeros(len(trial.subjects), dtype=int)
