@@ -34,7 +34,8 @@ class Figure(NamedTuple):
     def __str__(self) -> str:
         target = f"at least {self.least:g}" if self.least else f"at most {self.most:g}"
         target = "" if (self.least, self.most) == (0, np.inf) else target
-        return f"| {self.work} | {self.ratio:.3g} | {target}{', MISSED' * (not self.met)} | {self.detail} |"
+        target += ", MISSED" * (not self.met)
+        return f"| {self.work} | {self.ratio:.3g} | {target} | {self.detail} |"
 
 
 def ratio(work: str, top: float, bottom: float, **target: float) -> Figure:

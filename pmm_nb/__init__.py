@@ -40,11 +40,11 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 
-# %% ../nbs/interface.ipynb #79261a41
+# %% ../nbs/interface.ipynb #0e0b9284
 _all_ = [
     "read", "Trial", "datasets",
-    "fit", "Model", "DeltaRule", "Result", "Tipping", "compare", "Comparison", "by_visit", "ByVisit",
-    "mmrm", "MMRMSummary", "dropout_paths", "comparators", "Estimate",
+    "fit", "Model", "DeltaRule", "Result", "Tipping", "compare", "Comparison",
+    "by_visit", "ByVisit", "mmrm", "MMRMSummary", "dropout_paths", "comparators", "Estimate",
     "Scenario", "simulate", "Study", "compare_intervals", "power_curve", "PowerCurve",
     "sample_size", "SampleSize",
     "plots", "panels", "explore", "report", "check_answer",

@@ -18,13 +18,13 @@ from .findings import Findings
 from .rtf import rtf_tables
 from .web_page import web_page
 
-# %% ../../nbs/7_display/23_report.ipynb #205c5d3b
+# %% ../../nbs/7_display/23_report.ipynb #98ee5a07
 def destination(path: str | os.PathLike[str], trial: Trial) -> Path:
     "The path, provided that a report on `trial` may be written there."
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"Expected the report's path, not {type(path).__name__}.")
     file = Path(os.path.expanduser(path))
-    inputs = [Path(source.path) for source in require_trial(trial).sources]
+    inputs = [Path(source.path) for source in require_trial(trial)._sources]
     if file.exists() and any(source.exists() and source.samefile(file) for source in inputs):
         raise DataError(f"{str(path)!r} is an input. Choose another name for the report.")
     if file.suffix.lower() not in (".html", ".htm", ".rtf") or file.is_dir():
