@@ -84,9 +84,11 @@ def test_every_stored_example_of_an_error_shows_one(root):
         (path.name, cell)
         for path in root.glob("nbs/**/[!.]*.ipynb")
         for cell in json.loads(path.read_text("utf-8"))["cells"]
-        if cell["cell_type"] == "code" and "    print(error)" in "".join(cell["source"])
+        if cell["cell_type"] == "code"
+        and re.search(r"^ *except .*\n.*print", "".join(cell["source"]), re.M)
+        and not cell["source"][0].startswith("#| export")
     ]
-    assert len(cells) > 10
+    assert "02_diagnosis.ipynb" in dict(cells)
     assert [name for name, cell in cells if not cell["outputs"]] == []
 
 

@@ -51,10 +51,10 @@ def _parameters(app: Sphinx, what: str, name: str, obj: Any, _: Any, lines: list
         lines += ["", *(f"- `{name}`" + f": {text}" * bool(text) for name, text in _commented(obj))]
 
 
-def _signature(app: Sphinx, what: str, name: str, *_: Any) -> tuple[str, None] | None:
+def _signature(app: Sphinx, what: str, name: str, obj: Any, *_: Any) -> tuple[str, None] | None:
     "Show a class's arguments only if users make it themselves."
     made = name.endswith((".Model", ".DeltaRule", ".Scenario", ".Estimate"))
-    return ("", None) if what == "class" and not made else None
+    return ("", None) if what == "class" and is_dataclass(obj) and not made else None
 
 
 def setup(app: Sphinx) -> None:
