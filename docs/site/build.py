@@ -51,6 +51,8 @@ def without_directives(notebook: str) -> str:
     for cell in whole["cells"]:
         if cell["cell_type"] == "code":
             cell["source"] = [line for line in cell["source"] if not line.startswith("#|")]
+            for output in cell["outputs"]:  # a widget needs a kernel, so its picture stands in
+                output.get("data", {}).pop("application/vnd.jupyter.widget-view+json", None)
     whole["cells"] = [cell for cell in whole["cells"] if cell["source"]]
     whole["metadata"]["language_info"] = {"name": "python", "pygments_lexer": "python"}
     return json.dumps(whole)

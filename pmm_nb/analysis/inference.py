@@ -65,7 +65,7 @@ def compared_arm(arm: Any, arms: tuple[Any, ...]) -> int:
         raise DataError(f"Arm {quoted(arm)} is the reference. Name an arm to compare with it.")
     return number
 
-# %% ../../nbs/4_analysis/03_inference.ipynb #ef8fa2cc
+# %% ../../nbs/4_analysis/03_inference.ipynb #b31df2a8
 COLUMNS = pd.Index(["estimate", "se", "lower", "upper", "statistic", "p_value"])
 
 
@@ -73,11 +73,11 @@ COLUMNS = pd.Index(["estimate", "se", "lower", "upper", "statistic", "p_value"])
 class ArmMeans(Printable):
     "Estimated means of a trial's arms at one visit."
 
-    trial: Trial
-    visit: Any
-    scale: str
-    alpha: float
-    notes: tuple[str, ...] = ()
+    trial: Trial  # the one analysed
+    visit: Any  # its label
+    scale: str  # "change" or "value"
+    alpha: float  # intervals have the level 1 - alpha
+    notes: tuple[str, ...] = ()  # the trial's, and any cautions
 
     def _moments(self) -> tuple[Array, Array]:
         "The means and their covariance."

@@ -25,22 +25,22 @@ from ..data.errors import PMMWarning, finite
 # %% auto #0
 __all__ = ['Result']
 
-# %% ../../nbs/4_analysis/04_result.ipynb #61147cdf
+# %% ../../nbs/4_analysis/04_result.ipynb #9a2228e7
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class _Recorded(ArmMeans):
     method: str  # its short name, or "mix" for a mapping from reasons
     heading: str  # the method's name in full
     assumption: str  # in words
-    adjust: str
-    variance: str
-    model: Model
+    adjust: str  # the covariate adjustment
+    variance: str  # the kind that was used
+    model: Model  # the working models that were asked for
     structure: str = "us"  # of the covariance that was fitted
-    delta_rule: DeltaRule = EVERY_MISSING_VALUE
+    delta_rule: DeltaRule = EVERY_MISSING_VALUE  # which values a delta is added to
     _choices: tuple[str, ...] = ()  # any others that are not the default, in words
     _arguments: tuple[tuple[str, Any], ...] = ()  # and as they were given
     _borrows: bool = False  # whether an arm's dropouts are pulled towards the comparator
     resamples: int = 0  # tried, by the jackknife or the bootstrap
-    failed_resamples: int = 0
+    failed_resamples: int = 0  # those that could not be fitted
     seed: int | None = None  # the bootstrap's
     _value: Array  # the arms' means with no deltas, then their shares missing
     _cov: Array

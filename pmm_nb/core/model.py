@@ -19,15 +19,13 @@ from ..data.errors import DataError, locate, option
 # %% auto #0
 __all__ = ['Model', 'Spec', 'model_or_default', 'require_default_mmrm', 'specs', 'model_text']
 
-# %% ../../nbs/2_core/11_model.ipynb #d4ce9cff
+# %% ../../nbs/2_core/11_model.ipynb #df3f6f96
 @dataclass(frozen=True)
 class Model:
     "The working models behind the estimators."
 
     by_arm: bool = True  # an MMRM for each arm, or else one for all
-    covariance: str | Sequence[str] = (
-        "us"  # us, toeph, toep, ar1h, ar1, csh or cs; or a list to try
-    )
+    covariance: str | Sequence[str] = "us"  # toeph, toep, ar1h, ar1, csh, cs; or a list to try
     reml: bool = True  # restricted maximum likelihood, or else ordinary
     main_effects: Sequence[Any] = ()  # the covariates that have one slope for all visits
     retrieved_covariates: Sequence[Any] | None = None  # for the retrieved dropouts; default: all

@@ -167,7 +167,7 @@ class Findings:
         "The inputs, the options and the versions."
         return _provenance(self)
 
-# %% ../../nbs/7_display/20_findings.ipynb #2b48f6a0
+# %% ../../nbs/7_display/20_findings.ipynb #acb0d739
 def _tables(findings: Findings) -> dict[str, pd.DataFrame]:
     trial, results = findings.first.trial, findings.comparison.results
     means, effects = findings.comparison._page().tables
@@ -189,7 +189,8 @@ def _tables(findings: Findings) -> dict[str, pd.DataFrame]:
         "Differences from the reference": (effects, ["Comparison", "Method"]),
     }
     if trial._reason is not None:
-        tables["Reasons for stopping"] = trial.reasons(findings.first.visit), ["Reason"]
+        reasons = trial.reasons(findings.first.visit), ["Reason"]
+        tables = {"Disposition": tables["Disposition"], "Reasons for stopping": reasons} | tables
     flat = {
         title: table.rename_axis(index=names, columns=None).reset_index(allow_duplicates=True)
         for title, (table, names) in tables.items()
