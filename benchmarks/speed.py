@@ -49,15 +49,15 @@ def analyses(name: str, trial: pmm.Trial) -> Iterator[Figure]:
     is_small, least = shape == (172, 4), {(172, 4): 50, (1000, 10): 10}.get(shape, 0)
     tip, grid = pmm.fit(trial, "j2r"), np.linspace(-5, 5, 51)
     work = {
-        "gee": peers.gee(trial),
         "fit": lambda: pmm.fit(trial, "j2r").effects,
+        "gee": peers.gee(trial),
         "compare": lambda: pmm.compare(trial).effects,
         "grid": lambda: tip.tipping(trial.arms[-1]).p_value(grid, grid[:, None]),
     }
     if is_small:
         imputed = partial(pmm.comparators.conditional_mean, trial, "j2r", pmm.Model(by_arm=False))
         work["jackknife"] = lambda: imputed().effects
-    seconds = median_seconds(11, **work)
+    seconds = median_seconds(41 if is_small else 11, **work)
     yield ratio(f"{name}: GEE / `fit`", seconds["gee"], seconds["fit"], least=least)
     if is_small and (gls := peers.gls_seconds(trial)):
         yield ratio(f"{name}: `nlme::gls` / `fit`", gls, seconds["fit"])

@@ -19,9 +19,15 @@ def _turn(work: Callable[[], object]) -> float:
 
 
 def median_seconds(rounds: int, **pieces: Callable[[], object]) -> dict[str, float]:
-    "Each piece's median time. They take turns, so that a busy machine slows them all alike."
+    """Each piece's typical time.
+
+    They take turns, and each is set against the first in its own round, so that a machine whose
+    speed drifts slows them all alike.
+    """
     for work in pieces.values():
         work()  # imports and first-use costs are not what we measure
     with threadpool_limits(1):
         times = [{name: _turn(work) for name, work in pieces.items()} for _ in range(rounds)]
-    return {name: median(turn[name] for turn in times) for name in pieces}
+    first = next(iter(pieces))
+    unit = median(turn[first] for turn in times)
+    return {name: unit * median(turn[name] / turn[first] for turn in times) for name in pieces}
