@@ -64,7 +64,7 @@ _FLAGS: dict[str, list[tuple[str, str, dict[str, Any]]]] = {
     ],
 }
 
-# %% ../../nbs/7_display/30_analyze.ipynb #c8443f60
+# %% ../../nbs/7_display/30_analyze.ipynb #f4d7402a
 _FLAGS |= {
     "the file": [
         ("sheet", "of a workbook that has several", {"metavar": "NAME"}),
@@ -123,7 +123,7 @@ _FLAGS |= {
     ],
 }
 
-
+# %% ../../nbs/7_display/30_analyze.ipynb #939d35b5
 def add_flags(parser: ArgumentParser) -> None:
     "Give a parser the command's arguments."
     parser.add_argument("file", help="CSV, TSV, Excel, SAS, Stata, SPSS or Parquet")
