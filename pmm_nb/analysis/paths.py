@@ -24,12 +24,12 @@ from ..data.errors import DataError, fold, locate, quoted
 from ..data.trial import Trial
 from ..estimators.catalogue import METHODS
 
-# %% ../../nbs/4_analysis/09_paths.ipynb #89e06bb4
+# %% ../../nbs/4_analysis/09_paths.ipynb #fdd7e6af
 def _with_dropout(sample: Sample, number: int, path: Array, stays: int) -> Sample:
     "The trial with one more subject in an arm, who follows `path` for `stays` visits."
     sizes = [size + (i == number) for i, size in enumerate(sample.arm_sizes)]
     rows, on = arms_at(sample, 0, "paper")[number].rows, np.arange(len(path)) < stays
-    subject = {
+    subject: dict[str, Any] = {
         "outcome": np.where(on, path, np.nan),
         "covariates": sample.covariates[0, :, rows].mean(axis=-1),
         "adherent": on,

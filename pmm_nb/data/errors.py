@@ -34,7 +34,7 @@ class EstimationError(PMMError):
 class PMMWarning(UserWarning):
     "A result was computed, but should be read with caution."
 
-# %% ../../nbs/1_data/01_errors.ipynb #aea801ec
+# %% ../../nbs/1_data/01_errors.ipynb #aee2d69b
 def quoted(label: Any) -> str:
     "A label as messages show it: text in quotes, anything else plain."
     return repr(str(label)) if isinstance(label, str) else str(label)
@@ -47,7 +47,7 @@ def listing(labels: Iterable[Any], most: int = 5) -> str:
     return shown if len(labels) <= most else f"{shown} and {len(labels) - most} more"
 
 
-def counted(count: int, noun: str) -> str:
+def counted(count: int | np.integer[Any], noun: str) -> str:
     "A count with its noun: '1 subject', '2 subjects'."
     return f"{count} {noun}" + ("" if count == 1 else "s")
 
