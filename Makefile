@@ -24,7 +24,7 @@ app: setup
 
 workshop: setup
 	$(BIN)/pmm-nb workshop my-workshop
-	$(BIN)/jupyter-lab my-workshop
+	$(BIN)/jupyter-lab my-workshop $$([ "$$(id -u)" = 0 ] && echo --allow-root)
 
 docs: setup
 	rm -rf build/site

@@ -44,7 +44,7 @@ def _step_in_sigma(slopes: Derivatives) -> tuple[Array, Array]:
     slight = np.abs(uphill) < decrement * slopes.at.values / 4
     return change + shortfall * (near & slight)[:, None, None], decrement
 
-# %% ../../nbs/2_core/05_newton.ipynb #423eb5f3
+# %% ../../nbs/2_core/05_newton.ipynb #280d77e2
 def climb(
     evaluate: Callable[[Patterns, Array], Derivatives],
     next_step: Callable[[Derivatives], tuple[Array, Array]],
@@ -54,8 +54,10 @@ def climb(
     most_steps: int = 200,
 ) -> tuple[Derivatives, Array]:
     "The likelihood at its maximum, and whether that was reached, for the `usable` members."
-    best, active = start.copy(), np.flatnonzero(usable)
-    lowest, converged = np.full(len(best), np.inf), np.zeros(len(best), dtype=bool)
+    active: Array = np.flatnonzero(usable)
+    best = start.copy()
+    lowest: Array = np.full(len(best), np.inf)
+    converged = np.zeros(len(best), dtype=bool)
     proposal, closing = best[active], _NEAR / 10
     for _ in range(most_steps):
         if not len(active):

@@ -161,7 +161,7 @@ def _article(method: str, effect: bool) -> dict[str, Any]:
         **retrieval,
     }
 
-# %% ../../nbs/6_simulation/02_scenario.ipynb #4d4a96da
+# %% ../../nbs/6_simulation/02_scenario.ipynb #3b6e05e4
 class Scenario(Printable, _Design):
     "A trial's design, and how its data go missing."
 
@@ -205,7 +205,7 @@ class Scenario(Printable, _Design):
         table = pd.DataFrame(
             {
                 "subject": subject + 1,
-                "arm": pd.Categorical.from_codes(arm, pd.Index(self.arms)),
+                "arm": pd.Categorical.from_codes(arm.tolist(), pd.Index(self.arms)),
                 "visit": pd.Index(visits)[visit],
                 "baseline": sample.covariates[0, 0, subject],
                 "change": sample.outcome[0, visit, subject],
@@ -214,7 +214,9 @@ class Scenario(Printable, _Design):
         )
         if sample.reasons is not None:
             codes = np.where(sample.adherent[0, -1], -1, sample.reasons[0])[subject]
-            table["reason"] = pd.Categorical.from_codes(codes, pd.Index(several(self.reasons)))
+            table["reason"] = pd.Categorical.from_codes(
+                codes.tolist(), pd.Index(several(self.reasons))
+            )
         return Trial.from_long(
             table, subject="subject", arm="arm", visit="visit", reference=self.arms[0],
             change="change", baseline="baseline", adherent="adherent", visits=visits,

@@ -22,7 +22,7 @@ from .replicates import Recipe
 from .scenario import Scenario, require_scenario
 from .truth import true_values
 
-# %% ../../nbs/6_simulation/05_study.ipynb #457d8877
+# %% ../../nbs/6_simulation/05_study.ipynb #a41141b3
 def _summary(limits: Array, true: Array, true_error: Array, null: Array) -> dict[str, Array]:
     "The columns, from each replicate's estimate, SE and limits: (4, replicates, rows)."
     tried, fitted = limits.shape[1], np.isfinite(limits).all(axis=(0, 2))
@@ -62,7 +62,7 @@ class Study(Printable):
     @property
     def replicates(self) -> pd.DataFrame:
         "Each replicate's estimates, standard errors and limits. Those that failed are NaN."
-        levels = [range(self._limits.shape[1]), self.summary.index]
+        levels: Any = [range(self._limits.shape[1]), self.summary.index]
         index = pd.MultiIndex.from_product(levels, names=["replicate", "quantity"])
         columns = ["estimate", "se", "lower", "upper"]
         return pd.DataFrame(self._limits.reshape(4, -1).T, index, columns, copy=True)

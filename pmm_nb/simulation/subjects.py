@@ -20,7 +20,7 @@ ERRORS: dict[str, Callable[[np.random.Generator, tuple[int, ...]], Array]] = {
     "heavy": lambda rng, shape: rng.standard_t(5, shape) * np.sqrt(3 / 5),
 }
 
-# %% ../../nbs/6_simulation/01_subjects.ipynb #0de7e5ac
+# %% ../../nbs/6_simulation/01_subjects.ipynb #c425d323
 @dataclass(frozen=True, eq=False)
 class ArmDesign:
     "How one arm's data arise. `Scenario` documents the fields."
@@ -42,7 +42,8 @@ class ArmDesign:
         noise = ERRORS[self.errors](rng, (batch, 1 + visits, n))
         values = np.linalg.cholesky(self.covariance) @ noise
         values += self.means[:, None]
-        attends, last_seen = np.ones((batch, visits, n), dtype=bool), values[:, :-1]
+        attends: Array = np.ones((batch, visits, n), dtype=bool)
+        last_seen = values[:, :-1]
         if self.gaps or self.missing_adherent:
             missed = np.array([*[self.gaps] * (visits - 1), self.missing_adherent])
             attends, last_seen = rng.random(attends.shape) >= missed[:, None], last_seen.copy()
