@@ -41,7 +41,7 @@ test: setup
 # After editing a notebook: write the modules, rerun the notebooks, and store their outputs.
 export: setup
 	$(BIN)/nbdev-export
-	$(BIN)/nbdev-test --save
+	PMM_NB_PICTURES=1 $(BIN)/nbdev-test --save
 	$(BIN)/nbdev-clean
 
 # To time trials of your own too: make bench FILES="a.csv b.csv"

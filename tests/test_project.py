@@ -92,6 +92,12 @@ def test_every_stored_example_of_an_error_shows_one(root):
     assert [name for name, cell in cells if not cell["outputs"]] == []
 
 
+def test_stored_panels_are_pictures_and_not_dead_widgets(root):
+    texts = {path.name: path.read_text("utf-8") for path in root.glob("nbs/**/[!.]*.ipynb")}
+    assert "image/png" in texts["18_explorer.ipynb"]
+    assert [name for name, text in texts.items() if "widget-view+json" in text] == []
+
+
 def test_imports_point_one_way(root):
     "Each chapter imports only from earlier ones, except that a `plot` method loads its figure."
     order = ["data", "core", "estimators", "analysis", "comparators", "simulation", "display"]

@@ -148,9 +148,10 @@ class Panel(widgets.VBox):
     def _repr_mimebundle_(self, **kwargs: Any) -> dict[str, Any]:
         return with_stand_in(super()._repr_mimebundle_(**kwargs), self)
 
-# %% ../../nbs/7_display/12_panel.ipynb #448f16e6
+# %% ../../nbs/7_display/12_panel.ipynb #d16177c0
 def with_stand_in(bundle: dict[str, Any] | None, panel: Panel) -> dict[str, Any]:
     "A widget's forms of display, with the panel's picture for a page that has no kernel."
+    bundle = None if os.environ.get("PMM_NB_PICTURES") else bundle
     if panel.picture.figure is None:
         return {**(bundle or {}), "text/html": panel.message.value, "text/plain": "No result"}
     picture = b64encode(panel.picture.file("png", dpi=100)).decode()
