@@ -8,7 +8,7 @@ import pytest
 from trials import METHODS, build, numbers, random_table
 
 import pmm_nb as pmm
-from pmm_nb.analysis.events import with_unmodelled
+from pmm_nb.analysis.events import estimator_for
 from pmm_nb.analysis.fit import Analysis
 from pmm_nb.analysis.pipeline import Plan
 from pmm_nb.comparators import conditional_mean
@@ -39,7 +39,7 @@ def trial(table):
 def assert_influence_is_the_derivative(trial, method, **options):
     given = Analysis(trial, **options)
     chosen, sample = given.resolve(method)[0], given.sample
-    estimator = chosen.estimator if sample.unmodelled is None else with_unmodelled(chosen)
+    estimator = estimator_for(chosen, sample)
     adjust = "unconditional" if sample.spec.shares_slopes else "none"
     plan, n = Plan([estimator, given.shares], adjust, given.donors), len(trial.subjects)
     directions = np.random.default_rng(1).normal(size=(6, n))

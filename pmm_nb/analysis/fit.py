@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Analysis', 'fit']
 
-# %% ../../nbs/4_analysis/05_fit.ipynb #81bb93fe
+# %% ../../nbs/4_analysis/05_fit.ipynb #09bdfd67
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -22,7 +22,7 @@ from pmm_nb.analysis.diagnosis import (
     require_replicates,
     require_variation,
 )
-from .events import after_the_event, donors_of, with_unmodelled
+from .events import after_the_event, donors_of, estimator_for, fates_of
 from .inference import by_arm
 from .pipeline import RESAMPLING, VARIANCES, Plan, missing_share
 from .result import Result
@@ -45,9 +45,10 @@ from pmm_nb.data.errors import (
 )
 from ..data.trial import Trial
 from ..estimators.catalogue import Method, find_method
+from ..estimators.mar import missing_at_random
 from ..estimators.mixtures import each_subjects, mixture
 
-# %% ../../nbs/4_analysis/05_fit.ipynb #335f4b1a
+# %% ../../nbs/4_analysis/05_fit.ipynb #bf0aef9f
 class _Choices:
     def __init__(
         self,
@@ -86,17 +87,15 @@ class _Choices:
         self._seed = None if seed is None else seed_or_new(seed)
         self.rule = rule_or_default(delta_rule)
         self.multiples, doubts = self.rule._for_trial(trial)
-        self.shares: Estimator = lambda arm, _: arm.mean(
-            self.multiples(arm)
-        )  # what a delta of 1 adds
-        if self.rule.on == "missing":
-            self.shares = missing_share
+        self.shares: Estimator = missing_share  # what a delta of 1 adds
+        if self.rule.on != "missing":
+            self.shares = lambda arm, _: arm.mean(self.multiples(arm))
         self.donors, borrowing = donors_of(trial.arms, borrow_from)
         self.choices, self.notes = (*events, *borrowing), (*trial.notes, *notes, *doubts)
-        self.sets_aside = any("set aside" in event for event in events)
+        self.sets_aside = after_event is not None and "set_aside" in fates_of(after_event).values()
         self.arguments = ("after_event", after_event), ("borrow_from", borrow_from)
 
-# %% ../../nbs/4_analysis/05_fit.ipynb #03adc9b8
+# %% ../../nbs/4_analysis/05_fit.ipynb #ccab05c2
 class _Methods(_Choices):
     @cached_property
     def seed(self) -> int:
@@ -105,11 +104,6 @@ class _Methods(_Choices):
 
     def _require_applicable(self, method: Method, dropouts: Array) -> None:
         trial, sample = self.trial, self.sample
-        if method.uses_retrieved and self.variance == "anchored":
-            raise DataError(
-                "RD learns about dropouts from the data, so there is no assumed shift for the "
-                "anchored variance to hold fixed. Use variance='corrected'."
-            )
         if (
             method.uses_retrieved
             and self.sets_aside
@@ -136,8 +130,9 @@ class _Methods(_Choices):
             method, notes = mixture(method, self.trial._reason, missing & off)
         chosen = method if isinstance(method, Method) else find_method(method)
         chosen.check(self.trial)
+        variance = chosen.variance(self.variance)
         self._require_applicable(chosen, missing & off)
-        if chosen.variance(self.variance) != self.variance:
+        if variance != self.variance:
             notes.append(
                 "Copy reference depends on the covariance, which variance='paper' takes as known. "
                 f"So {chosen.name.upper()} has the 'sandwich' variance."
@@ -158,10 +153,8 @@ class _Methods(_Choices):
                 "adherent. So every method takes them as missing at random."
             )
 
-# %% ../../nbs/4_analysis/05_fit.ipynb #74e58863
-class Analysis(_Methods):
-    "A trial with the choices that do not depend on the method. They are those of `fit`."
-
+# %% ../../nbs/4_analysis/05_fit.ipynb #5a029aa7
+class _Structures(_Methods):
     def first_that_fits(
         self, plan: Plan, variance: str
     ) -> tuple[list[ArmParameters], Array, Array, list[str]]:
@@ -183,11 +176,19 @@ class Analysis(_Methods):
         reasons = [f"With {' or '.join(names)}: {why}" for why, names in failures.items()]
         raise EstimationError(" ".join(["No covariance structure could be fitted.", *reasons]))
 
+    def under_mar(self, variance: str = "paper") -> tuple[list[ArmParameters], list[str]]:
+        "The arms under the first structure that their MMRMs allow, and any note on that."
+        arms, _, _, notes = self.first_that_fits(Plan([missing_at_random], "none"), variance)
+        return arms, notes
+
+# %% ../../nbs/4_analysis/05_fit.ipynb #3f26995b
+class Analysis(_Structures):
+    "A trial with the choices that do not depend on the method. They are those of `fit`."
+
     def run(self, method: Any) -> Result:
         "The result under one assumption, or under one for each reason."
         chosen, notes = self.resolve(method)
-        estimator = chosen.estimator if self.sample.unmodelled is None else with_unmodelled(chosen)
-        plan = Plan([estimator, self.shares], self.adjust, self.donors)
+        plan = Plan([estimator_for(chosen, self.sample), self.shares], self.adjust, self.donors)
         arms, value, cov, fallback = self.first_that_fits(plan, chosen.variance(self.variance))
         sample, resampled = arms[0].sample, Resampled(cov, 0, 0)
         require_variation(self.trial, sample.outcome[0, self.visit], cov)

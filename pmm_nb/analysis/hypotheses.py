@@ -5,13 +5,13 @@
 # %% auto #0
 __all__ = ['non_inferiority', 'adjusted_p_values']
 
-# %% ../../nbs/4_analysis/13_hypotheses.ipynb #147e1c26
+# %% ../../nbs/4_analysis/13_hypotheses.ipynb #f8310509
 import warnings
 
 import numpy as np
 import pandas as pd
 
-from .inference import two_sided
+from .inference import against_reference, two_sided
 from ..data.columns import Array
 from ..data.errors import DataError, PMMWarning, finite, option
 
@@ -40,14 +40,14 @@ def non_inferiority(
         non_inferior=worse * (margin - limit) > 0,
     )  # fmt: skip
 
-# %% ../../nbs/4_analysis/13_hypotheses.ipynb #c96d24eb
+# %% ../../nbs/4_analysis/13_hypotheses.ipynb #b1268056
 def adjusted_p_values(effects: pd.DataFrame, cov: Array) -> pd.DataFrame:
     "The effects' p-values, raw and adjusted. `cov` is that of the arms' means."
     from scipy.stats import multivariate_normal
     from statsmodels.stats.multitest import multipletests
 
     p, count = effects["p_value"].to_numpy(), len(effects)
-    weights = np.hstack([-np.ones((count, 1)), np.eye(count)]) / effects[["se"]].to_numpy()
+    weights = against_reference(count + 1) / effects[["se"]].to_numpy()
     joint = multivariate_normal(np.zeros(count), weights @ cov @ weights.T, True, seed=0)
     boxes = np.abs(effects[["statistic"]].to_numpy()) * np.ones(count)
     beyond = [1 - joint.cdf(box, lower_limit=-box) for box in boxes]

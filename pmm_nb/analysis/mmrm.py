@@ -5,22 +5,20 @@
 # %% auto #0
 __all__ = ['MMRMSummary', 'mmrm']
 
-# %% ../../nbs/4_analysis/08_mmrm.ipynb #14000e51
+# %% ../../nbs/4_analysis/08_mmrm.ipynb #160b3f63
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from .fit import Analysis
-from .pipeline import Plan
 from ..core.mmrm import INFLUENCE_VARIANCES
 from ..core.model import Model, model_text
 from ..data.errors import option
 from ..data.printing import Page, Printable
 from ..data.trial import Trial
-from ..estimators.mar import missing_at_random
 
-# %% ../../nbs/4_analysis/08_mmrm.ipynb #a9b59a14
+# %% ../../nbs/4_analysis/08_mmrm.ipynb #0348b83f
 @dataclass(frozen=True, eq=False, repr=False)
 class MMRMSummary(Printable):
     "The MMRM of each arm. A pooled model is listed as the arm 'pooled'."
@@ -44,7 +42,7 @@ def mmrm(
     "Fit the MMRM. `variance` is 'corrected', 'sandwich' or 'paper'."
     variance = option(variance, INFLUENCE_VARIANCES, "variance")
     given = Analysis(trial, model=model, scale=scale, variance=variance)
-    arms, _, _, notes = given.first_that_fits(Plan([missing_at_random], "none"), variance)
+    arms, notes = given.under_mar(variance)
     spec, visits = arms[0].sample.spec, list(trial.visits)
     models = dict(
         zip(trial.arms if spec.by_arm else ["pooled"], (a.mmrm for a in arms), strict=False)

@@ -5,14 +5,14 @@
 # %% auto #0
 __all__ = ['visits_on_treatment', 'dropout_paths']
 
-# %% ../../nbs/4_analysis/09_paths.ipynb #868d8f86
+# %% ../../nbs/4_analysis/09_paths.ipynb #d44f1f76
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .events import with_unmodelled
+from .events import estimator_for
 from .fit import Analysis
 from .inference import compared_arm
 from .pipeline import Plan
@@ -24,11 +24,11 @@ from ..data.errors import DataError, fold, locate, quoted
 from ..data.trial import Trial
 from ..estimators.catalogue import METHODS
 
-# %% ../../nbs/4_analysis/09_paths.ipynb #fdd7e6af
+# %% ../../nbs/4_analysis/09_paths.ipynb #95f307df
 def _with_dropout(sample: Sample, number: int, path: Array, stays: int) -> Sample:
     "The trial with one more subject in an arm, who follows `path` for `stays` visits."
     sizes = [size + (i == number) for i, size in enumerate(sample.arm_sizes)]
-    rows, on = arms_at(sample, 0, "paper")[number].rows, np.arange(len(path)) < stays
+    rows, on = sample.arm_rows[number], np.arange(len(path)) < stays
     subject: dict[str, Any] = {
         "outcome": np.where(on, path, np.nan),
         "covariates": sample.covariates[0, :, rows].mean(axis=-1),
@@ -58,7 +58,7 @@ def visits_on_treatment(trial: Trial, after: Any) -> int:
         )
     return stays
 
-# %% ../../nbs/4_analysis/09_paths.ipynb #b1ae89b5
+# %% ../../nbs/4_analysis/09_paths.ipynb #a922dddc
 def dropout_paths(
     trial: Trial,
     arm: Any = None,
@@ -76,8 +76,7 @@ def dropout_paths(
     given = Analysis(
         trial, scale=scale, model=model, after_event=after_event, borrow_from=borrow_from
     )
-    fitted = given.first_that_fits(Plan([METHODS["mar"].estimator], "none"), "paper")[0]
-    sample, number = fitted[0].sample, compared_arm(arm, trial.arms)
+    sample, number = given.under_mar()[0][0].sample, compared_arm(arm, trial.arms)
     stays, n = visits_on_treatment(trial, after), trial.arm_sizes[number]
     by_visit = [arms_at(sample, k, "paper") for k in range(len(trial.visits))]
     means = np.array([[each.mar_mean.value[0] for each in arms] for arms in by_visit])
@@ -92,8 +91,8 @@ def dropout_paths(
         except DataError as error:
             skipped[method.name] = str(error)
             continue
-        estimator = method.estimator if sample.unmodelled is None else with_unmodelled(method)
-        plan, path = Plan([estimator], "none", given.donors), means[:, number].copy()
+        plan = Plan([estimator_for(method, sample)], "none", given.donors)
+        path = means[:, number].copy()
         for k in range(stays, len(path)):
             with np.errstate(all="ignore"):
                 old, new = (plan.unadjusted(arms_at(s, k, "paper")).value for s in (sample, larger))

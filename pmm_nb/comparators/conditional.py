@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['conditional_mean']
 
-# %% ../../nbs/5_comparators/07_conditional_mean.ipynb #db110b02
+# %% ../../nbs/5_comparators/07_conditional_mean.ipynb #7782ddea
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,7 +14,6 @@ import numpy as np
 
 from ..analysis.deltas import DeltaRule
 from ..analysis.fit import Analysis
-from ..analysis.pipeline import Plan
 from ..analysis.result import Result
 from ..core.mmrm import MMRM, centred
 from ..core.model import Model
@@ -26,7 +25,7 @@ from ..data.columns import Array
 from ..data.errors import DataError, EstimationError, listing
 from ..data.reasons import by_reason
 from ..data.trial import Trial, require_trial
-from ..estimators.catalogue import METHODS, Method, find_method
+from ..estimators.catalogue import Method, find_method
 from ..estimators.mixtures import each_subjects
 
 # %% ../../nbs/5_comparators/07_conditional_mean.ipynb #16ba8f0a
@@ -99,7 +98,7 @@ class _Imputer:
         means[:, 0] += level[:, None]
         return np.where(ok[:, None], means.reshape(len(means), -1), np.nan)
 
-# %% ../../nbs/5_comparators/07_conditional_mean.ipynb #dda9abc6
+# %% ../../nbs/5_comparators/07_conditional_mean.ipynb #e181b447
 _GAPS = (
     "As in rbmi, copy reference also fills the earlier gaps of a subject who later stopped. Those "
     "gaps are an exception to missing at random."
@@ -154,7 +153,7 @@ def conditional_mean(
     ]
     if (gaps & (imputer.names == _SUPPORTED.index("cr"))).any():
         notes.append(_GAPS)
-    arms, _, _, fallback = given.first_that_fits(Plan([METHODS["mar"].estimator], "none"), "paper")
+    arms, fallback = given.under_mar()
     with np.errstate(all="ignore"):
         (value,), spread = imputer(arms[0].sample), jackknife(arms[0].sample, imputer)
     if not np.isfinite(value).all():

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['meaning', 'SliderPanel', 'DeltaPanel', 'delta']
 
-# %% ../../nbs/7_display/14_delta_panel.ipynb #0be58715
+# %% ../../nbs/7_display/14_delta_panel.ipynb #d73e2b20
 from collections.abc import Iterable, Sequence
 from math import isnan
 from typing import Any
@@ -22,7 +22,7 @@ from ..data.trial import Trial
 from .controls import Controls
 from .panel import Panel, paragraph
 from .picture import DPI
-from .style import GREY, INK, arm_looks, literal, offscreen_axes, wrapped
+from .style import GREY, HALO, INK, arm_looks, literal, offscreen_axes, wrapped
 
 # %% ../../nbs/7_display/14_delta_panel.ipynb #1270eaea
 def _numbers(tip: Tipping, at: tuple[float, float]) -> tuple[list[float], str]:
@@ -123,7 +123,7 @@ class SliderPanel(Panel):
             + paragraph(_yardstick(tip, at[1], self.controls.residual_sd), "font-size:12px")
         )
 
-# %% ../../nbs/7_display/14_delta_panel.ipynb #1e3367c9
+# %% ../../nbs/7_display/14_delta_panel.ipynb #0075e89c
 class DeltaPanel(SliderPanel):
     "Each comparison's interval, as the deltas move."
 
@@ -135,13 +135,12 @@ class DeltaPanel(SliderPanel):
         tips, ends = [self.controls.tipping(arm) for arm in arms[1:]], np.array([-1, 1])
         ax, self._rows = offscreen_axes(6.4, 1.7 + 0.8 * len(tips), DPI), []
         reach, span = self.controls.reach * ends, [self._tip.margin]
-        halo = {"facecolor": "white", "linewidth": 0, "pad": 1}
         for y, (tip, look) in enumerate(zip(tips, arm_looks(arms)[1:], strict=True)):
             span += [x for a in reach for b in reach for x in _numbers(tip, (a, b))[0]]
             line = {"marker": look["marker"], "markevery": [1], "solid_capstyle": "butt"}
             ax.plot(_numbers(tip, (0, 0))[0], [y + 0.22] * 3, color=GREY, lw=1, ms=4, **line)
             (bar,) = ax.plot([0] * 3, [y] * 3, color=look["color"], lw=3, ms=9, **line)
-            place: dict[str, Any] = {"transform": ax.get_yaxis_transform(), "size": 9, "bbox": halo}
+            place: dict[str, Any] = {"transform": ax.get_yaxis_transform(), "size": 9, "bbox": HALO}
             ax.text(0, y - 0.25, wrapped(tip.arm, 26), weight="bold", **place)
             words = ax.text(1, y - 0.25, "", ha="right", **place)
             self._rows.append((tip, bar, words))
@@ -150,7 +149,7 @@ class DeltaPanel(SliderPanel):
         ax.set_xlabel(f"{wrapped(f'Difference from {arms[0]}', 50)} (grey: with no deltas)")
         ax.spines["left"].set_visible(False)
         ax.set_title(literal(self._tip.heading), loc="left", fontsize=11)
-        self._caption = ax.text(0, 1, "", transform=ax.transAxes, va="top", size=9, bbox=halo)
+        self._caption = ax.text(0, 1, "", transform=ax.transAxes, va="top", size=9, bbox=HALO)
         _, bars, captions = zip(*self._rows, strict=True)
         self.picture.show(ax.figure.figure, bars, [*captions, self._caption])
         return notes

@@ -5,15 +5,15 @@
 # %% auto #0
 __all__ = ['forest_height', 'forest']
 
-# %% ../../nbs/7_display/06_forest_plot.ipynb #45a018bf
+# %% ../../nbs/7_display/06_forest_plot.ipynb #b63cebc5
 from matplotlib.axes import Axes
 
 from ..analysis.compare import Comparison
 from ..data.errors import DataError
 from ..data.printing import rounded
-from .style import GREY, INK, arm_looks, literal, new_axes
+from .style import GREY, HALO, INK, arm_looks, literal, new_axes
 
-# %% ../../nbs/7_display/06_forest_plot.ipynb #a3094563
+# %% ../../nbs/7_display/06_forest_plot.ipynb #0e64c77d
 def forest_height(comparison: Comparison) -> float:
     "The height in inches that the plot needs."
     return 0.8 + 0.26 * (len(comparison.results) + 1.4) * (len(comparison.trial.arms) - 1)
@@ -26,10 +26,10 @@ def forest(comparison: Comparison, ax: Axes | None = None, margin: float = 0.0) 
     ax = new_axes(6.8, forest_height(comparison)) if ax is None else ax
     arms, results = comparison.trial.arms, list(comparison.results.values())
     yardstick, ticks, y = comparison.effects["se"].min(), {}, 0.0
-    across, halo = ax.get_yaxis_transform(), {"facecolor": "white", "linewidth": 0, "pad": 1}
+    across = ax.get_yaxis_transform()
     for number, look in enumerate(arm_looks(arms)[1:]):
         name = literal(f"{arms[number + 1]} - {arms[0]}")
-        ax.text(0, y, name, transform=across, va="center", fontweight="bold", fontsize=9, bbox=halo)
+        ax.text(0, y, name, transform=across, va="center", fontweight="bold", fontsize=9, bbox=HALO)
         for result in results:
             y += 1
             numbers = result.effects.iloc[number][["estimate", "lower", "upper"]].to_numpy()

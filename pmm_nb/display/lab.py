@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['OPENING', 'Lab', 'lab']
 
-# %% ../../nbs/7_display/17_lab.ipynb #a779e57d
+# %% ../../nbs/7_display/17_lab.ipynb #62592ad7
 from collections.abc import Iterable
 from typing import Any
 
@@ -16,12 +16,12 @@ from matplotlib.figure import Figure
 from ..data.errors import finite, option, probability, whole
 from .panel import Panel, call, labelled, paragraph, quietly, source
 from .picture import DPI
-from .style import BLUE, GREEN, INK, ORANGE, offscreen_figure, styled
+from .style import BLUE, GREEN, HALO, INK, ORANGE, offscreen_figure, styled
 from ..estimators.catalogue import METHODS, find_method
 from ..simulation.levels import compare_intervals, stay_for
 from ..simulation.scenario import Scenario
 
-# %% ../../nbs/7_display/17_lab.ipynb #69d7d6bb
+# %% ../../nbs/7_display/17_lab.ipynb #b05279d9
 _ROWS = {
     "paper": ("The article's", ORANGE),
     "corrected": ("Ours", BLUE),
@@ -42,8 +42,7 @@ def _figure(table: pd.DataFrame, title: str) -> Figure:
         styled(ax).axvline(ideal, color=INK, linewidth=0.8, linestyle=":")
         for y, row in enumerate(table.index):
             ax.errorbar(values[row], y, xerr=1.96 * errors[row], fmt="o", color=_ROWS[row][1])
-            halo = {"facecolor": "white", "linewidth": 0, "pad": 1}
-            ax.text(values[row], y - 0.2, form.format(values[row]), ha="center", size=9, bbox=halo)
+            ax.text(values[row], y - 0.2, form.format(values[row]), ha="center", size=9, bbox=HALO)
         ax.update_datalim([(ideal - least, 0), (ideal + least, 0)])
         ax.margins(x=0.1)
         ax.locator_params(axis="x", nbins=4)

@@ -22,7 +22,7 @@ from .rd import retrieve_some, retrieved_dropout
 # %% auto #0
 __all__ = ['METHODS', 'Method', 'find_method']
 
-# %% ../../nbs/3_estimators/09_catalogue.ipynb #d0de9cd6
+# %% ../../nbs/3_estimators/09_catalogue.ipynb #56fbd6c5
 @dataclass(frozen=True, eq=False)
 class Method:
     "An assumption about dropouts."
@@ -51,7 +51,12 @@ class Method:
         return f"{self.title} ({self.name.upper()})"
 
     def variance(self, asked: str) -> str:
-        "The variance to use in place of the one `asked` for."
+        "The variance to use in place of the one `asked` for, if the method has one."
+        if self.uses_retrieved and asked == "anchored":
+            raise DataError(
+                "RD learns about dropouts from the data, so there is no assumed shift for the "
+                "anchored variance to hold fixed. Use variance='corrected'."
+            )
         counted = any(each.needs_covariance for each in (self, *self.parts))
         return "sandwich" if counted and asked == "paper" else asked
 

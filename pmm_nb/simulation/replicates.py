@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Recipe']
 
-# %% ../../nbs/6_simulation/04_replicates.ipynb #6fefbd51
+# %% ../../nbs/6_simulation/04_replicates.ipynb #a01d5495
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from operator import itemgetter
@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ..analysis.inference import critical_value, deltas_text
+from ..analysis.inference import against_reference, critical_value, deltas_text
 from ..analysis.pipeline import RESAMPLING, VARIANCES, Plan, missing_share, with_deltas
 from ..comparators.control_mean import control_based_mean
 from ..comparators.pooled_r2b import zhang_moments
@@ -80,7 +80,7 @@ class _Moments:
     df: Array | float = np.inf  # (batch, contrasts)
     failed_resamples: int = 0
 
-# %% ../../nbs/6_simulation/04_replicates.ipynb #9bbe1d26
+# %% ../../nbs/6_simulation/04_replicates.ipynb #13d3b027
 class _Settings:
     def __init__(
         self, scenario: Scenario, method: Any, estimator: str, deltas: Array, given: dict[str, Any]
@@ -95,10 +95,8 @@ class _Settings:
         self.specs = specs(self.options["model"], [Covariate("baseline", np.empty(0))])
         if self.estimator in ("zhang", "multiple_imputation"):
             require_default_mmrm(self.options["model"], f"estimator={self.estimator!r}")
-        if self.method.uses_retrieved and self.options.get("variance") == "anchored":
-            raise DataError("RD has no anchored variance. Use variance='corrected'.")
         self.visit, identity = len(scenario._arms[0].means) - 2, np.eye(len(deltas))
-        self.contrasts = np.vstack([identity, identity[1:] - identity[0]])
+        self.contrasts = np.vstack([identity, against_reference(len(deltas))])
         shown = [name for name in ("variance", "adjust", "imputations") if name in self.options]
         how = "".join(f" {name.capitalize()}: {self.options[name]}." for name in shown)
         name = f"{self.method.label}. {self.method.detail}".strip()
