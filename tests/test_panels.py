@@ -162,3 +162,9 @@ def test_a_delta_beyond_the_sliders_ends_widens_them(trial):
     panel = pmm.panels.tipping(trial)
     panel.sliders["C"].value = 1234.5
     assert panel.result.delta["C"] == 1234.5 <= panel.picture.figure.axes[0].get_xlim()[1]
+
+
+def test_the_lab_does_not_pass_the_sandwich_off_as_the_articles_variance():
+    lab = pmm.panels.lab("cr", replicates=50)
+    assert list(lab.result.index) == ["corrected"]
+    assert "variance has no form for this method" in lab._notes.value

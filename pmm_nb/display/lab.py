@@ -51,7 +51,13 @@ def _figure(table: pd.DataFrame, title: str) -> Figure:
     figure.suptitle(title, x=0.01, ha="left", fontsize=11)
     return figure
 
-# %% ../../nbs/7_display/17_lab.ipynb #e2469b92
+# %% ../../nbs/7_display/17_lab.ipynb #3c5e1017
+_LACKS = {
+    "paper": "The article's variance has no form for this method.",
+    "rubin": "Our multiple imputation lacks this method.",
+}
+
+
 class Lab(Panel):
     "Bias and coverage under three variances."
 
@@ -112,7 +118,7 @@ class Lab(Panel):
             self._status.value = paragraph(guide, "height:56px")
         title = f"{self.method.label}: {self.n.value} per arm, {self.dropout.label} dropout"
         self.picture.show(_figure(table, title))
-        return notes + ["Our multiple imputation lacks this method."] * ("rubin" not in table.index)
+        return notes + [note for row, note in _LACKS.items() if row not in table.index]
 
 # %% ../../nbs/7_display/17_lab.ipynb #5183c4ae
 OPENING = {"n": 100, "dropout": 0.4, "dependence": 1.0, "replicates": 500}

@@ -32,7 +32,7 @@ def stay_for(scenario: Scenario, dropout: float, slope: float) -> tuple[float, f
     reach = 50 + np.abs(pulls).max()
     return round(brentq(excess, -reach, reach), 2), slope
 
-# %% ../../nbs/6_simulation/09_levels.ipynb #ed8567b8
+# %% ../../nbs/6_simulation/09_levels.ipynb #c994741e
 def compare_intervals(
     scenario: Scenario,
     method: str,
@@ -42,8 +42,11 @@ def compare_intervals(
 ) -> pd.DataFrame:
     "The last arm's effect in a simulation, under the article's variance, ours and Rubin's."
     seed = seed_or_new(seed)
-    ways: dict[str, dict] = {"paper": {"variance": "paper"}, "corrected": {"variance": "corrected"}}
-    if find_method(method).name in IMPUTED:
+    chosen, ways = find_method(method), dict[str, dict]()
+    for variance in ("paper", "corrected"):
+        if chosen.variance(variance) == variance:  # CR has none like the article's
+            ways[variance] = {"variance": variance}
+    if chosen.name in IMPUTED:
         ways["rubin"] = {"estimator": "multiple_imputation", "imputations": imputations}
     summaries = [
         simulate(scenario, method, replicates, seed=seed, progress=False, **way).summary.tail(1)
