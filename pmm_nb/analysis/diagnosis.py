@@ -6,8 +6,8 @@
 __all__ = ['TooFewRetrieved', 'require_finite', 'require_variation', 'require_replicates', 'cautions']
 
 # %% ../../nbs/3_analysis/27_diagnosis.ipynb #f91c055c
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
@@ -88,16 +88,11 @@ class _ModelData:
         )
 
 
-def _covariates(trial: Trial, columns: Iterable[int]) -> list[Covariate]:
-    "The covariates to which these columns of the design belong."
-    owners = [covariate for covariate in trial.covariates for _ in covariate.labels]
-    return list(dict.fromkeys(owners[column] for column in columns))
-
-
 def _model_data(trial: Trial, arm: ArmParameters, used: ModelUsed) -> _ModelData:
     "What lay behind a model that an arm used."
     (group, visits, is_retrieved, _), sample = used.fitting, arm.sample
-    trial = replace(trial, covariates=as_fitted(trial, sample.spec)._covariates_on(sample.scale))
+    covariates = as_fitted(trial, sample.spec)._covariates_on(sample.scale)
+    owners = [covariate for covariate in covariates for _ in covariate.labels]  # of each column
     spec = Spec() if is_retrieved else sample.spec
     outcome = (sample.outcome if is_retrieved else sample.modelled)[0, visits.start : visits.stop]
     rows = arm.rows if spec.by_arm else slice(None)
@@ -115,11 +110,11 @@ def _model_data(trial: Trial, arm: ArmParameters, used: ModelUsed) -> _ModelData
         arm=quoted(trial.arms[arm.number]),
         own_rows=arm.rows,
         group=group.name,
-        visits=[quoted(trial.visits[sample.visit_numbers[k]]) for k in visits],
+        visits=[quoted(trial.visits[k]) for k in sample.visit_numbers[visits.start : visits.stop]],
         outcome=outcome,
         seen=seen,
-        covariates=_covariates(trial, columns) + arms,
-        by_visit=_covariates(trial, (c for c in columns if c not in main)) + arms,
+        covariates=[*dict.fromkeys(owners[c] for c in columns), *arms],
+        by_visit=[*dict.fromkeys(owners[c] for c in columns if c not in main), *arms],
     )
 
 
@@ -222,7 +217,7 @@ def require_variation(trial: Trial, outcome: Array, cov: Array) -> None:
     arms, variances = len(trial.arms), cov.diagonal()
     differences = variances[1:arms] + variances[0] - 2 * cov[0, 1:arms]
     floor = max(1e-12 * max(variances[:arms]), (1e-14 * np.fmax.reduce(np.abs(outcome))) ** 2)
-    if differences.min() <= floor:
+    if min(differences) <= floor:
         raise EstimationError(
             f"The difference for arm {quoted(trial.arms[1 + int(differences.argmin())])} has a "
             "standard error of zero: the covariates explain the outcome exactly. Check its column."
@@ -261,10 +256,10 @@ def cautions(
         remedy = model.smaller.strip()
         if not model.is_retrieved:
             remedy = f"Use fewer covariates or fewer visits.{model.smaller}"
-        if spare.min() < _SPARE:
+        if min(spare) < _SPARE:
             tally = model.tally(int(spare.argmin()))
             found.append(f"{tally}. {danger} {remedy}")
-        elif not model.is_retrieved and own.min() < _FEW:
+        elif not model.is_retrieved and min(own) < _FEW:
             k = int(own.argmin())
             few = f"At visit {model.visits[k]}, {model.own} have {counted(own[k], 'value')}"
             tally = model.tally(k) if model.spec.by_arm else few

@@ -97,7 +97,8 @@ def _usable(trial: Trial, sample: Sample, visit: int) -> tuple[list[int], list[s
         label = quoted(trial.visits[visit])
         raise EstimationError(f"Visit {label} is in skip_visits=, so it cannot be analysed.")
     usable = [k for k in sample.visit_numbers if k not in sample.spec.skipped]
-    empty = [k for k in usable if k < visit and sample.missing[0, k].all()]
+    nobody_seen = sample.missing[0].all(axis=1)
+    empty = [k for k in usable if k < visit and nobody_seen[k]]
     if not empty:
         return usable, []
     note = (

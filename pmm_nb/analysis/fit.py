@@ -38,7 +38,7 @@ from .thin import pooled_levels, pooling_text
 from ..base.arrays import Array
 from ..base.errors import EstimationError, PMMWarning, counted, listing
 from ..base.limits import TooLarge
-from ..core.model import Model, model_or_default, model_text
+from ..core.model import DEFAULT_MODEL, Model, model_text
 from ..core.parameters import ArmParameters
 from ..core.sample import Sample
 from ..data.trial import Trial
@@ -132,7 +132,7 @@ def labelled(
     for doubt in doubts:
         warnings.warn(doubt, PMMWarning, stacklevel=4)
     choices = options.choices
-    if options.model != model_or_default(None):
+    if options.model != DEFAULT_MODEL:
         choices = (
             model_text(options.model, trial.covariates, fitted.sample.logs_baseline),
             *choices,

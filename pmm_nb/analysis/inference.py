@@ -18,6 +18,7 @@ from .scales import exponentiated, shown_ratios
 from ..base.arrays import Array
 from ..base.errors import DataError, finite, locate, quoted
 from ..base.printing import Page, Printable, p_text, rounded
+from ..core.regression import identity
 from ..data.scales import in_units, outcome_name
 from ..data.trial import Trial
 
@@ -52,7 +53,8 @@ def by_arm(numbers: Mapping[Any, float] | None, arms: tuple[Any, ...], name: str
 
 def against_reference(arms: int) -> Array:
     "The weights of each other arm's difference from the reference."
-    return np.eye(arms)[1:] - np.eye(arms)[0]
+    each = identity(arms)
+    return each[1:] - each[0]
 
 
 def compared_arm(arm: Any, arms: tuple[Any, ...]) -> int:
@@ -127,7 +129,7 @@ class ArmMeans(Printable):
         Drug    -0.391  0.143 -0.671  -0.11     -2.731    0.006
         """
         rows = self._contrasts(against_reference(len(self.trial.arms)))
-        return pd.DataFrame(rows, self.trial._compared_index.copy(), COLUMNS.copy())
+        return pd.DataFrame(rows, self.trial._compared_index.view(), COLUMNS.view(), copy=False)
 
     @property
     def ratios(self) -> pd.DataFrame:

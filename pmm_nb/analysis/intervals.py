@@ -8,6 +8,7 @@ __all__ = ['INTERVALS', 'FEW_DF', 'satterthwaite', 'VarianceParts', 'variance_pa
 
 # %% ../../nbs/3_analysis/11_intervals.ipynb #062112ca
 from collections.abc import Iterable, Sequence
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -67,15 +68,15 @@ def variance_parts(estimate: Estimate, arms: Sequence[ArmParameters]) -> Varianc
         visits = [arm for arm in arms if arm.number == number]
         members, retrieved_df = zip(*map(_retrieved_group, visits), strict=True)
         others_df = [_mmrm_df(arm, apart) for arm, apart in zip(visits, members, strict=True)]
-        own, apart = estimate.influence[..., rows], np.any(members, axis=0)[:, None]
+        own, apart = estimate.influence[..., rows], reduce(np.logical_or, members)[:, None]
         if apart.any():
             influences.append(own * apart)
-            df.append(np.min(retrieved_df, axis=0))
+            df.append(reduce(np.minimum, retrieved_df))
             own = own * ~apart
         influences.append(own)
-        df.append(np.min(others_df, axis=0))
-    cov = np.stack([part @ part.swapaxes(1, 2) for part in influences], axis=1)
-    return VarianceParts(cov, np.maximum(np.stack(df, axis=1), 1))
+        df.append(reduce(np.minimum, others_df))
+    cov = np.array([part @ part.swapaxes(1, 2) for part in influences])
+    return VarianceParts(cov.swapaxes(0, 1), np.maximum(df, 1).T)
 
 # %% ../../nbs/3_analysis/11_intervals.ipynb #ff4b4e7a
 INTERVALS = ("auto", "t", "normal")

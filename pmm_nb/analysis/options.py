@@ -27,6 +27,7 @@ from pmm_nb.base.errors import (
     locate,
     option,
     seed_or_new,
+    several,
     significance,
     whole,
 )
@@ -131,7 +132,8 @@ def checked_options(
     instead = fallback_method(fallback)
 
     def samples() -> tuple[Sample, ...]:
-        return tuple(replace(sample, spec=x) for x in specs(model, trial.covariates, trial.visits))
+        fallbacks = (sample.spec._replace(structure=x) for x in several(model.covariance)[1:])
+        return sample, *(replace(sample, spec=spec) for spec in fallbacks)
 
     return Options(
         trial=trial,
@@ -220,10 +222,8 @@ def _notes_on(options: Options, method: Method) -> list[str]:
             f"and so not from the later ones of {counted(count, 'dropout')}. rbmi uses those too, "
             "as does pmm.comparators.conditional_mean."
         )
-    if (
-        sample.missing[0, visit].any()
-        and options.trial.adherent[sample.missing[0, visit], visit].all()
-    ):
+    missing = sample.missing[0, visit]
+    if options.trial.adherent[:, visit][missing].all() and missing.any():
         notes.append(
             "No missing value at this visit is a dropout's: each is a gap, or is flagged "
             "adherent. So every method takes them as missing at random."

@@ -20,6 +20,7 @@ from ..core.adjustment import adjusted, covariate_slopes, pooled_covariates
 from ..core.estimate import Estimate, stack
 from ..core.mmrm import INFLUENCE_VARIANCES
 from ..core.parameters import ArmParameters, Estimator, arms_at
+from ..core.regression import identity
 from ..core.resampling import Resampled, bootstrap, jackknife
 from ..core.sample import Sample
 from ..core.strata import stratified
@@ -32,8 +33,8 @@ def missing_share(arm: ArmParameters, reference: ArmParameters) -> Estimate:
 
 def with_deltas(deltas: Array, crossed: bool = False) -> Array:
     "The matrix that takes the arms' means, followed by their shares, to their means with deltas."
-    unit = np.eye(len(deltas))  # if `crossed`, each arm's delta has a share in every arm's mean
-    return np.hstack([unit, np.kron(deltas, unit) if crossed else np.diag(deltas)])
+    unit = identity(len(deltas))  # if `crossed`, each arm's delta has a share in every arm's mean
+    return np.concatenate([unit, np.kron(deltas, unit) if crossed else deltas * unit], axis=1)
 
 # %% ../../nbs/3_analysis/24_pipeline.ipynb #c5b0c063
 RESAMPLING = ("jackknife", "bootstrap")

@@ -9,7 +9,7 @@ __all__ = ['draw_missing']
 import numpy as np
 
 from ..base.arrays import Array
-from ..core.grouping import by_pattern, find_patterns, whitening
+from ..core.grouping import by_pattern, find_patterns, unseen_cells, whitening
 from ..core.mmrm import centred
 from ..core.regression import least_squares, transpose
 from ..data.patterns import now_or_later
@@ -61,7 +61,7 @@ def _augmented(
     for _ in range(rounds):
         posterior = _Posterior(design, filled, known, 1, rng)
         free, sigma = posterior.forward(outcome, np.zeros_like(known))[:, 0], posterior.sigma
-        whiten, _ = whitening(sigma[:, 0], seen)
+        whiten, _ = whitening(sigma[:, 0], unseen_cells(seen))
         gain = sigma @ transpose(whiten) @ whiten
         filled = free + by_pattern(gain, pattern, outcome - free)
     return filled

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from .likelihood import duplication, lower_triangle
-from .regression import diagonal, transpose
+from .regression import diagonal, identity, transpose
 
 # %% ../../nbs/internals/core/08_covariances.ipynb #586fc36e
 STRUCTURES = {
@@ -41,7 +41,7 @@ class Unstructured:
     "A Sigma whose parameters are its distinct elements."
 
     def __init__(self, visits: int) -> None:
-        self.visits, self.identity = visits, np.eye(visits * (visits + 1) // 2)[None]
+        self.visits, self.identity = visits, identity(visits * (visits + 1) // 2)[None]
 
     def start(self, sigma: Array) -> Array:
         "The theta (batch, parameters) of `sigma`."
@@ -54,6 +54,10 @@ class Unstructured:
     def jacobian(self, theta: Array) -> Array:
         "J: (1, elements, parameters), the same for every trial."
         return self.identity
+
+    def in_theta(self, theta: Array, first: Array, second: Array) -> tuple[Array, Array]:
+        "J'g and J'HJ, which are g and H themselves."
+        return first, second
 
     def curvature(self, theta: Array, gradient: Array) -> float:
         "The Hessian's second term."
@@ -101,6 +105,11 @@ class Structured:
             scale = scale * self.lags * rho ** np.maximum(self.lags - 1, 0)
         in_sds = self._elements(theta)[..., None] * self.element_sds
         return np.concatenate([in_sds, scale[..., None] * self.element_rhos], axis=-1)
+
+    def in_theta(self, theta: Array, first: Array, second: Array) -> tuple[Array, Array]:
+        "J'g and J'HJ, given g (batch, elements) and H (batch, elements, elements)."
+        jacobian = self.jacobian(theta)
+        return (first[:, None] @ jacobian)[:, 0], transpose(jacobian) @ second @ jacobian
 
     def curvature(self, theta: Array, gradient: Array) -> Array:
         "The Hessian's second term (batch, parameters, parameters), given g (batch, elements)."

@@ -188,6 +188,7 @@ class Estimate:
 # %% ../../nbs/internals/core/01_estimate.ipynb #f958d9d7
 def average(values: Array, weights: Array, corrected: bool = False) -> Estimate:
     "The weighted mean of `values` over subjects. The mean of nobody is zero."
+    values = np.asarray(values, dtype=float)
     weights = weights[:, None] if values.ndim == 3 else weights
     count = np.maximum(weights.sum(axis=-1, keepdims=True), 1)
     mean = (values[..., None, :] @ weights[..., None])[..., 0] / count

@@ -21,7 +21,7 @@ from pmm_nb.core.information import (
 )
 from .likelihood import Likelihood, coupling, duplication
 from .newton import Point, observed_information
-from .regression import diagonal, inverse_root, transpose
+from .regression import below_diagonal, diagonal, inverse_root, transpose
 
 # %% ../../nbs/internals/core/10_gaps.ipynb #a5587c4a
 @dataclass(frozen=True, eq=False)
@@ -105,7 +105,7 @@ def influence(
     if for_sigma is not None:
         change = for_each_pattern(for_sigma, len(likelihood.sums.seen))
         whitened = product(whitener, change, transpose(whitener))
-        on_past = whitened * np.tri(likelihood.sums.visits, k=-1)
+        on_past = whitened * below_diagonal(likelihood.sums.visits)
         mean_changes += by_pattern(on_past, pattern, innovations)
         variance_changes = of_subjects(diagonal(whitened), pattern)
         total += np.einsum("bkj,bkj->bj", variance_changes, innovations**2 - 1) / 2

@@ -22,7 +22,7 @@ from .leverage import leverage
 from .likelihood import deviance
 from .monotone import fit_monotone
 from .newton import Point, maximise
-from .regression import inflated
+from .regression import below_diagonal, identity, inflated
 
 # %% ../../nbs/internals/core/12_general.ipynb #c2bfc063
 @dataclass(frozen=True, eq=False)
@@ -66,7 +66,8 @@ class GeneralFit:
         likelihood, subjects = self.maximum.likelihood, self.subjects
         bread = None if variance == "paper" else self.bread
         leading = self.corrected_innovations if variance == "corrected" else subjects.innovations
-        for_b, for_sigma = multipliers(likelihood, bread, on_b[..., self.order], on_sigma)
+        on_b = on_b.take(self.order, axis=-1)
+        for_b, for_sigma = multipliers(likelihood, bread, on_b, on_sigma)
         return influence(likelihood, subjects, for_b, for_sigma, leading)
 
 # %% ../../nbs/internals/core/12_general.ipynb #60b60d11
@@ -76,11 +77,11 @@ def _closed_form_start(
     "B and Sigma from a monotone likeness of the data, and whether they can be used."
     seen = weights > 0
     enough = (seen.sum(axis=-1) > design.shape[1]).all(axis=1)
-    missed_so_far = np.tri(seen.shape[1]) @ (1.0 - seen)
-    unbroken = weights * (missed_so_far == 0)
+    missed_before = below_diagonal(seen.shape[1]) @ (1.0 - seen)
+    unbroken = weights * (missed_before == 0)
     if unbroken[:, -1].sum() > 0.6 * weights[:, -1].sum():
         start = fit_monotone(design, outcome, unbroken, reml)
-        if start.ok.all():
+        if all(start.ok):
             return start.coefficients, start.covariance, enough
     now_or_later = np.logical_or.accumulate(seen[:, ::-1], axis=1)[:, ::-1]
     start = fit_monotone(design, outcome, now_or_later * weights.max(axis=1, keepdims=True), reml)
@@ -129,17 +130,17 @@ def fit_general(
     order, p = np.array([*varying, *main_effects]), len(varying)
     patterns, pattern = find_patterns(seen)
     refuse_if_huge(pattern[0], visits, p, columns - p)
-    design, form = design[:, order], covariance_structure(structure, visits, positions)
+    design, form = design.take(order, axis=1), covariance_structure(structure, visits, positions)
     if structure == "us" and p == columns:
         slopes, sigma, usable = _closed_form_start(design, outcome, weights, reml)
     else:
         slopes, sigma, usable = _separate_start(design[:, :p], outcome, weights)
-    start = form.start(np.where(usable[:, None, None], sigma, np.eye(visits)))
+    start = form.start(np.where(usable[:, None, None], sigma, identity(visits)))
 
     residuals = (outcome - slopes @ design[:, :p]) * seen
     sums = sum_by_pattern(design, residuals, weights, patterns, pattern, columns - p)
     maximum, ok = maximise(sums, form, start, usable, reml)
     subjects = subjects_of(maximum.likelihood, design, residuals, weights, pattern)
-    coefficients = maximum.likelihood.coefficients[..., np.argsort(order)]
-    coefficients[..., varying] += slopes
-    return GeneralFit(maximum, subjects, order, coefficients, ok)
+    coefficients = maximum.likelihood.coefficients.copy()
+    coefficients[..., :p] += slopes
+    return GeneralFit(maximum, subjects, order, coefficients.take(order.argsort(), axis=-1), ok)

@@ -13,22 +13,32 @@ from math import prod
 import numpy as np
 
 from ..base.arrays import Array
-from .regression import is_definite, transpose, triangular_roots
+from pmm_nb.core.regression import (
+    identity,
+    is_definite,
+    many_and_small,
+    transpose,
+    triangular_roots,
+)
 
 # %% auto #0
-__all__ = ['find_patterns', 'interleaved', 'product', 'for_each_pattern', 'of_patterns', 'over_patterns', 'Sums',
+__all__ = ['find_patterns', 'interleaved', 'product', 'for_each_pattern', 'of_patterns', 'over_patterns', 'unseen_cells', 'Sums',
            'sum_by_pattern', 'whitening', 'slices', 'of_subjects', 'by_pattern']
 
 # %% ../../nbs/internals/core/05_grouping.ipynb #19072b9a
 def find_patterns(observed: Array) -> tuple[Array, Array]:
     """The visits seen in each pattern (patterns, visits), and each subject's (batch, subjects).
 
-    `observed` is (batch, visits, subjects). The complete pattern comes last.
+    `observed` is (batch, visits, subjects). The complete pattern comes last. A subject's pattern
+    is numbered through the batch: pattern s of trial b has the number b * patterns + s.
     """
     bits = 1 << np.arange(observed.shape[1], dtype=np.int64)
     code = np.einsum("k,bkj->bj", bits, observed)
-    codes = np.union1d(code, bits.sum())
-    return codes[:, None] & bits > 0, np.searchsorted(codes, code)
+    in_order = np.concatenate([[-1, 2 ** len(bits) - 1], code.ravel()])
+    in_order.sort()
+    codes = in_order[1:][in_order[1:] > in_order[:-1]]  # each one once
+    firsts = np.arange(0, len(code) * len(codes), len(codes))[:, None]
+    return codes[:, None] & bits > 0, firsts + codes.searchsorted(code)
 
 # %% ../../nbs/internals/core/05_grouping.ipynb #a517e95e
 def interleaved(matrices: Array) -> Array:
@@ -38,8 +48,9 @@ def interleaved(matrices: Array) -> Array:
 
 def product(first: Array, *others: Array) -> Array:
     "The matrix product, pattern by pattern, of arrays (batch, patterns, rows, columns)."
+    along_batch = many_and_small(first)
     for other in others:
-        first = np.einsum("bsik,bskj->bsij", first, other)
+        first = np.einsum("bsik,bskj->bsij", first, other) if along_batch else first @ other
     return first
 
 
@@ -63,6 +74,11 @@ def over_patterns(left: Array, right: Array) -> Array:
     return (left.swapaxes(1, 2) @ right).reshape(batch, *a, *b)
 
 # %% ../../nbs/internals/core/05_grouping.ipynb #cbce5f45
+def unseen_cells(seen: Array) -> Array:
+    "The cells of Sigma that each pattern lacks: (1, patterns, visits, visits), interleaved."
+    return ~(seen.T[:, None] & seen.T)[:, :, None].transpose(2, 3, 0, 1)
+
+
 @dataclass(frozen=True, eq=False)
 class Sums:
     "Each pattern's weighted sums of products of the design x and the outcomes y."
@@ -94,6 +110,11 @@ class Sums:
         "The number of values in each trial: (batch,)."
         return self.count @ self.seen.sum(axis=1)
 
+    @cached_property
+    def unseen(self) -> Array:
+        "The cells of Sigma that each pattern lacks."
+        return unseen_cells(self.seen)
+
     def __getitem__(self, members: Array) -> Sums:
         xy, yy = interleaved(self.xy[members]), interleaved(self.yy[members])
         return replace(self, count=self.count[members], xx=self.xx[members], xy=xy, yy=yy)
@@ -103,11 +124,10 @@ def _seats(pattern: Array, patterns: int) -> tuple[Array, Array]:
     "Each subject's seat (batch, subjects), and where each pattern's seats begin and the last end."
     batch, subjects = pattern.shape
     trial = np.arange(batch)[:, None]
-    counts = np.bincount((pattern + patterns * trial).ravel(), minlength=batch * patterns)
-    counts = counts.reshape(batch, patterns)
+    counts = np.bincount(pattern.ravel(), minlength=batch * patterns).reshape(batch, patterns)
     edges = np.concatenate([[0], counts.max(axis=0).cumsum()])
     empty_before = edges[:-1] - (counts.cumsum(axis=1) - counts)
-    order = np.argsort(pattern.astype(np.min_scalar_type(patterns)), axis=1, kind="stable")
+    order = pattern.astype(np.min_scalar_type(batch * patterns)).argsort(axis=1, kind="stable")
     shifts = empty_before.ravel().repeat(counts.ravel()).reshape(batch, subjects)
     seat = np.empty_like(pattern)
     seat[trial, order] = np.arange(subjects) + shifts
@@ -137,18 +157,17 @@ def sum_by_pattern(
     return Sums(seen, xx[..., 0, 0].copy(), xx, xy, yy, main)
 
 # %% ../../nbs/internals/core/05_grouping.ipynb #5ef99ccb
-def whitening(sigma: Array, seen: Array) -> tuple[Array, Array]:
+def whitening(sigma: Array, unseen: Array) -> tuple[Array, Array]:
     """Each pattern's W (batch, patterns, visits, visits), and whether `sigma` is positive definite.
 
-    `seen` is as `find_patterns` gives it, with the complete pattern last.
+    `unseen` is as `unseen_cells` gives it, with the complete pattern last.
     """
     visits = sigma.shape[-1]
-    unseen = ~(seen.T[:, None] & seen.T)[:, :, None].transpose(2, 3, 0, 1)  # interleaved
-    blocks = for_each_pattern(sigma, len(seen))
-    np.copyto(blocks, np.eye(visits), where=unseen)
+    blocks = for_each_pattern(sigma, unseen.shape[1])
+    np.copyto(blocks, identity(visits), where=unseen)
     whitener = interleaved(triangular_roots(blocks))
     definite = is_definite(sigma, whitener[:, -1])
-    if not definite.all():
+    if not all(definite):
         whitener[~definite] = np.eye(visits)
     np.copyto(whitener, 0, where=unseen)
     return whitener, definite
@@ -164,8 +183,7 @@ def of_subjects(table: Array, pattern: Array) -> Array:
     "Each subject's entry in a table (batch, patterns, *shape), as (batch, *shape, subjects)."
     batch, patterns, *shape = table.shape
     entries = np.ascontiguousarray(table.reshape(batch * patterns, prod(shape)).T)
-    rows = pattern + np.arange(0, batch * patterns, patterns)[:, None]
-    return entries.take(rows, axis=1, mode="clip").swapaxes(0, 1).reshape(batch, *shape, -1)
+    return entries.take(pattern, axis=1, mode="clip").swapaxes(0, 1).reshape(batch, *shape, -1)
 
 
 def by_pattern(matrices: Array, pattern: Array, vectors: Array) -> Array:

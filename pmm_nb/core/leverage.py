@@ -13,7 +13,7 @@ import numpy as np
 from ..base.arrays import Array
 from .gaps import Subjects
 from .grouping import of_patterns, of_subjects, product
-from .information import coefficient_places, fitted_traces, information
+from .information import coefficient_places, fitted_traces
 from .likelihood import Likelihood, design_traces, duplication, pattern_traces
 from .newton import Point
 from .regression import inverse_root, transpose
@@ -35,10 +35,9 @@ def conditional_information(maximum: Point) -> Array:
     xt = product(of_patterns(likelihood.residuals_by_design, patterns), past)
     tt = product(past, of_patterns(likelihood.residual_products, patterns), past)
     tt += new * (sums.count[:, patterns, None, None] / 2)
-    of_beta = information(likelihood.precision[:, :, None], sums)[:, 0]
     between = design_traces(new, xt, sums) @ jacobian
     of_theta = transpose(jacobian) @ pattern_traces(new, tt) @ jacobian
-    upper, lower = [of_beta, between], [transpose(between), of_theta]
+    upper, lower = [likelihood.information, between], [transpose(between), of_theta]
     return np.concatenate([np.concatenate(upper, axis=2), np.concatenate(lower, axis=2)], axis=1)
 
 # %% ../../nbs/internals/core/11_leverage.ipynb #18d29b67

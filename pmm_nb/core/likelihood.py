@@ -31,7 +31,7 @@ from pmm_nb.core.information import (
     information,
     on_coefficients,
 )
-from .regression import diagonal, inverse_root, transpose
+from .regression import below_diagonal, diagonal, inverse_root, transpose
 
 # %% ../../nbs/internals/core/07_likelihood.ipynb #56989e02
 def best_coefficients(sums: Sums, precision: Array, coefficient_covariance: Array) -> Array:
@@ -64,7 +64,8 @@ class Likelihood:
     residuals_by_design: Array  # S^xr: (batch, patterns, columns, visits)
     residual_products: Array  # S^rr: (batch, patterns, visits, visits)
     coefficients: Array  # B: (batch, visits, columns)
-    coefficient_covariance: Array  # V: (batch, q, q)
+    information: Array  # M: (batch, q, q)
+    coefficient_covariance: Array  # V: the same shape
     information_root: Array  # the triangular matrix whose cross-product is V
     ok: Array  # Sigma and M are positive definite: (batch,)
 
@@ -81,9 +82,10 @@ class Likelihood:
 
 def evaluate(sums: Sums, sigma: Array, reml: bool) -> Likelihood:
     "The likelihood at `sigma` (batch, visits, visits)."
-    whitener, definite = whitening(sigma, sums.seen)
+    whitener, definite = whitening(sigma, sums.unseen)
     precision = product(transpose(whitener), whitener)
-    root, full_rank = inverse_root(information(precision[:, :, None], sums)[:, 0], 1e-13)
+    about_beta = information(precision[:, :, None], sums)[:, 0]
+    root, full_rank = inverse_root(about_beta, 1e-13)
     covariance = transpose(root) @ root
     coefficients = best_coefficients(sums, precision, covariance)
     xr, rr = residual_sums(sums, coefficients)
@@ -94,7 +96,7 @@ def evaluate(sums: Sums, sigma: Array, reml: bool) -> Likelihood:
         fitted_scatter = np.zeros_like(precision)
     return Likelihood(
         sums, reml, sigma, whitener, precision, product(precision, rr, precision), fitted_scatter,
-        xr, rr, coefficients, covariance, root, definite & full_rank,
+        xr, rr, coefficients, about_beta, covariance, root, definite & full_rank,
     )  # fmt: skip
 
 
@@ -102,8 +104,8 @@ def deviance(likelihood: Likelihood) -> Array:
     "Minus twice the log-likelihood, f: (batch,)."
     sums = likelihood.sums
     log_pivots = np.log(diagonal(likelihood.whitener) + ~sums.seen)  # -log det(Sigma_o) / 2 in all
-    squares = np.einsum("bskl,bskl->bs", likelihood.precision, likelihood.residual_products)
-    total = sums.values * log(2 * pi) + squares.sum(axis=1)
+    total = np.einsum("bskl,bskl->b", likelihood.precision, likelihood.residual_products)
+    total += sums.values * log(2 * pi)
     total -= 2 * np.einsum("bs,bsk->b", sums.count, log_pivots)
     if likelihood.reml:
         total -= np.log(2 * pi * diagonal(likelihood.information_root) ** 2).sum(axis=1)
@@ -198,7 +200,7 @@ def _information_traces(likelihood: Likelihood) -> Array:
         np.matmul(covariance[:, None], derivatives, out=relative[:, first:end])
         mirrored = transpose(relative[:, first:end]).reshape(batch, -1, q * q)
         traces[:, first:end, :end] = mirrored @ transpose(relative[:, :end].reshape(batch, end, -1))
-    return np.where(np.tri(elements, dtype=bool), traces, transpose(traces))
+    return np.where(below_diagonal(elements), traces, transpose(traces))
 
 
 def hessian(likelihood: Likelihood) -> Array:

@@ -51,6 +51,8 @@ class MMRM:
         """
         influence = direct.influence.copy()
         influence[:, self.rows or slice(None)] += self.fit.influence(on_b, variance, on_sigma)
+        if all(self.fit.ok):
+            return Estimate(direct.value, influence)
         influence[~self.fit.ok] = np.nan
         return Estimate(np.where(self.fit.ok, direct.value, np.nan), influence)
 

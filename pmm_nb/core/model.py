@@ -15,7 +15,7 @@ from ..base.errors import DataError, in_order, locate, option, several
 from .covariances import STRUCTURES
 
 # %% auto #0
-__all__ = ['Model', 'Spec', 'NamedColumns', 'model_or_default', 'require_default_mmrm', 'specs', 'model_text']
+__all__ = ['DEFAULT_MODEL', 'Model', 'Spec', 'NamedColumns', 'model_or_default', 'require_default_mmrm', 'specs', 'model_text']
 
 # %% ../../nbs/internals/core/15_model.ipynb #451f7474
 @dataclass(frozen=True)
@@ -140,11 +140,14 @@ class NamedColumns(Protocol):
         "Its levels, if it is a factor."
 
 
+DEFAULT_MODEL = Model()
+
+
 def model_or_default(model: Any) -> Model:
     "The model that a caller gave, or the default if they gave None."
     if not isinstance(model, Model | None):
         raise DataError(f"model must be a pmm.Model, not {type(model).__name__}.")
-    return Model() if model is None else model
+    return DEFAULT_MODEL if model is None else model
 
 
 def require_default_mmrm(model: Model, user: str) -> None:

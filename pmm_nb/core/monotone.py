@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..base.arrays import Array
-from .regression import Regressions, diagonal, least_squares, transpose
+from .regression import Regressions, diagonal, identity, least_squares, transpose
 
 # %% ../../nbs/internals/core/04_monotone.ipynb #e224c96c
 @dataclass(frozen=True, eq=False)
@@ -74,7 +74,7 @@ def fit_monotone(
     "Fit the MMRM to monotone data."
     (batch, visits, _), p = outcome.shape, design.shape[1]
     fits = least_squares(np.concatenate([design, outcome[:, :-1]], axis=1), outcome, weights)
-    carry = np.eye(visits)[None].repeat(batch, axis=0)
+    carry = identity(visits)[None].repeat(batch, axis=0)
     for k in range(1, visits):
         carry[:, k, None, :k] = fits.coefficients[:, k, None, p : p + k] @ carry[:, :k, :k]
     coefficients = carry @ fits.coefficients[..., :p]

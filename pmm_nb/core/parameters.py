@@ -39,6 +39,7 @@ class ArmParameters:
     visit: int
     variance: str  # whose influences the estimates carry: "corrected", "sandwich" or "paper"
     memory: dict[str, Estimate]  # values that other estimators may have computed already
+    plain_means: dict[str, Estimate]  # the same for shares and covariate means, uncorrected
     used: list[ModelUsed] = field(default_factory=list)
     among: Array | None = None  # count only these subjects as dropouts
     centre: Estimate | Array | None = None  # move the covariates' mean to here
@@ -53,7 +54,7 @@ class ArmParameters:
 
     def only(self, subjects: Array) -> ArmParameters:
         "The arm, counting as dropouts only those among these subjects of the trial."
-        return replace(self, among=subjects, memory={})
+        return replace(self, among=subjects, memory={}, plain_means={})
 
     def moved(self, centre: Estimate | Array) -> ArmParameters:
         "The arm, with its covariates moved to have the mean `centre`."
@@ -69,7 +70,7 @@ class ArmParameters:
     @property
     def everyone(self) -> Group:
         "All the arm's subjects."
-        return Group("subjects", np.ones(self.sample.weights.shape, dtype=bool), self.rows)
+        return Group("subjects", self.sample.everyone, self.rows)
 
     @property
     def seen(self) -> Group:
@@ -101,25 +102,44 @@ class ArmParameters:
     def mean(self, values: Array, group: Group | None = None) -> Estimate:
         "The mean of the arm's `values`, over a group or over everyone."
         weights = self.weights if group is None else self.weights * group.members
-        own = average(values, weights, corrected=self.variance == "corrected")
+        return self._in_trial(average(values, weights, corrected=self.variance == "corrected"))
+
+    def _in_trial(self, own: Estimate) -> Estimate:
+        "An estimate from the arm's subjects alone. Those of the other arms have no influence."
         influence = np.zeros((*own.value.shape, self.sample.weights.shape[1]))
-        influence[..., self.rows] = own.influence  # the other arms' subjects have none
+        influence[..., self.rows] = own.influence
         return Estimate(own.value, influence)
+
+    def _mean_once(self, name: str, values: Callable[[], Array]) -> Estimate:
+        "A `mean` over everyone. All variances share the work, for they differ only by a factor."
+        if name not in self.plain_means:
+            self.plain_means[name] = self._in_trial(average(values(), self.weights))
+        plain = self.plain_means[name]
+        if self.variance != "corrected":
+            return plain
+        factor = self._correction if plain.value.ndim == 1 else self._correction[:, None]
+        return self._once(name, lambda: Estimate(plain.value, plain.influence * factor))
+
+    @cached_property
+    def _correction(self) -> Array:
+        "The root of n / (n - 1): (batch, 1)."
+        count = np.maximum(self.weights.sum(axis=1, keepdims=True), 1)
+        return np.sqrt(count / np.maximum(count - 1, 1))
 
     @property
     def dropout_share(self) -> Estimate:
         "The share of the arm that is missing in Pattern B."
-        return self._once("dropout share", lambda: self.mean(self.dropouts.members))
+        return self._mean_once("dropout share", lambda: self.dropouts.members)
 
     @property
     def missing_share(self) -> Estimate:
         "The share of the arm that is missing in either pattern."
-        return self._once("missing share", lambda: self.mean(~self.seen.members))
+        return self._mean_once("missing share", lambda: ~self.seen.members)
 
     @property
     def adherent_share(self) -> Estimate:
         "The share of the arm that is in Pattern A."
-        return self._once("adherent share", lambda: self.mean(self.adherent.members))
+        return self._mean_once("adherent share", lambda: self.adherent.members)
 
     @cached_property
     def visits_on_treatment(self) -> Array:
@@ -131,13 +151,13 @@ class ArmParameters:
         "The share who are dropouts and were last on treatment at baseline, and at each visit."
         times = np.arange(1 + self.sample.outcome.shape[1])[:, None]
         left = (self.visits_on_treatment[:, None] == times) & self.dropouts.members[:, None]
-        return self._once("leaving shares", lambda: self.mean(left))
+        return self._mean_once("leaving shares", lambda: left)
 
     def own_covariate_means(self, group: Group | None = None) -> Estimate:
         "The covariate means of a group, or of the whole arm, as they were seen."
         covariates = self.sample.covariates[..., self.rows]
         if group is None:
-            return self._once("covariate means", lambda: self.mean(covariates))
+            return self._mean_once("covariate means", lambda: covariates)
         return self.mean(covariates, group)
 
     def covariate_means(self, group: Group | None = None) -> Estimate:
@@ -168,8 +188,8 @@ class ArmParameters:
     @cached_property
     def mmrm(self) -> MMRM:
         "The MMRM of the whole arm, at every visit."
-        batch, visits, _ = self.sample.outcome.shape
-        return self._model(Fitting(self.everyone, range(visits)), np.ones(batch, dtype=bool))
+        visits, in_every_trial = range(self.sample.outcome.shape[1]), self.sample.everyone[:, 0]
+        return self._model(Fitting(self.everyone, visits), in_every_trial)
 
     @property
     def mar_mean(self) -> Estimate:
@@ -241,7 +261,11 @@ class ArmParameters:
 def arms_at(sample: Sample, visit: int, variance: str) -> list[ArmParameters]:
     "The parameters of each arm at a visit, with the influences of the given variance."
     memories = sample.memory.setdefault(("arms", visit, variance), [{} for _ in sample.arm_sizes])
-    return [ArmParameters(sample, arm, visit, variance, each) for arm, each in enumerate(memories)]
+    plain = sample.memory.setdefault(("plain means", visit), [{} for _ in sample.arm_sizes])
+    return [
+        ArmParameters(sample, arm, visit, variance, memories[arm], plain[arm])
+        for arm in range(len(memories))
+    ]
 
 
 Estimator = Callable[[ArmParameters, ArmParameters], Estimate]

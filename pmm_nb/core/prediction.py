@@ -12,7 +12,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from .estimate import Estimate
-from .grouping import by_pattern, find_patterns, product, whitening
+from .grouping import by_pattern, find_patterns, product, unseen_cells, whitening
 from .mmrm import MMRM
 from .regression import transpose
 
@@ -22,11 +22,11 @@ def conditioning(
 ) -> tuple[Array, Array]:
     "Each subject's c and z, with the visits last. The arguments have the subjects last."
     seen, pattern = find_patterns(observed)
-    whitener, _ = whitening(sigma, seen)
+    whitener, _ = whitening(sigma, unseen_cells(seen))
     precision = product(transpose(whitener), whitener)
     c = np.eye(sigma.shape[-1])[visit] - np.einsum("bskl,bl->bsk", precision, sigma[..., visit])
     z = transpose(by_pattern(precision, pattern, np.where(observed, residuals, 0)))
-    return c[np.arange(len(c))[:, None], pattern], z
+    return c.reshape(-1, c.shape[-1])[pattern], z
 
 
 def predicted_mean(

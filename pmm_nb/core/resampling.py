@@ -45,8 +45,8 @@ def _at_a_time(sample: Sample) -> int:
     _, visits, subjects = sample.outcome.shape
     arms, main = len(sample.arm_sizes), len(sample.spec.main_columns)
     columns = arms + sample.covariates.shape[1]
-    _, pattern = find_patterns(~sample.missing)
-    of_model = largest_array(visits, len(np.unique(pattern)), columns - main, main)
+    patterns, _ = find_patterns(~sample.missing)
+    of_model = largest_array(visits, len(patterns), columns - main, main)
     of_influences = arms * columns * subjects
     return max(1, 2**20 // max(of_model, of_influences))
 

@@ -70,10 +70,15 @@ class Sample:
         "Whether the first covariate is the logarithm of the baseline."
         return self.has_baseline and self.scale == "log"
 
-    @property
+    @cached_property
     def visit_numbers(self) -> tuple[int, ...]:
         "Each visit's position among those of the whole trial."
         return self.kept_visits or tuple(range(self.outcome.shape[1]))
+
+    @cached_property
+    def everyone(self) -> Array:
+        "True for every subject."
+        return np.ones(self.weights.shape, dtype=bool)
 
     @cached_property
     def missing(self) -> Array:
@@ -158,17 +163,18 @@ class Sample:
         "A model, as the arm with this number reads it. It is fitted when first asked for."
         group, is_retrieved = fitting.group, fitting.is_retrieved
         if self.spec.by_arm or is_retrieved:
-            rows, indicators = group.rows, []
+            rows, indicators = group.rows, tuple[float, ...]()
         else:
             rows = slice(None)
-            indicators = [float(i == arm) for i in range(1, len(self.arm_sizes))]
+            indicators = tuple(float(i == arm) for i in range(1, len(self.arm_sizes)))
         key = ("model", rows.start, group.everywhere[:, rows].tobytes(), *fitting[1:])
         if key not in self.memory:
             if key not in self.models:
                 self.models[key] = (_regression if is_retrieved else _mmrm)(self, fitting, rows)
             self.memory[key] = self.models[key]
             self.fittings.append((fitting, rows))
-        return replace(self.memory[key], rows=rows, indicators=tuple(indicators))
+        model = self.memory[key]
+        return MMRM(model.fit, model.outcome_centre, model.covariate_centre, rows, indicators)
 
 # %% ../../nbs/internals/core/16_sample.ipynb #d8e19d28
 def joined(samples: Sequence[Sample]) -> Sample:
