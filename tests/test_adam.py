@@ -3,6 +3,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+from adam import adam, assert_same, records
 from trials import build, numbers, random_table
 
 import pmm_nb as pmm
@@ -113,3 +114,16 @@ def test_the_cdisc_pilot_joins_alike_from_either_adsl(reference):
     )
     assert len(first.subjects) == 254 and first.notes == second.notes
     assert pmm.compare(first).effects.equals(pmm.compare(second).effects)
+
+
+@pytest.mark.parametrize("subjects", [40, 127, 128, 129, 32_767, 32_768, 32_769])
+def test_a_file_is_its_table_however_few_bytes_number_its_subjects(tmp_path, subjects):
+    "A file's columns are held as 8, 16 or 32 bits, and a sum or a product could overflow those."
+    table = records(subjects).assign(ANL01FL="Y", DTYPE="")
+    table["USUBJID"] = [f"P{k:05}" for k in table["N"]]
+    copies = table[table["N"] % 7 == 0].assign(DTYPE="AVERAGE")  # found by their subject and visit
+    table = pd.concat([table, copies], ignore_index=True)
+    table.to_csv(tmp_path / "trial.csv", index=False)
+    ours, theirs = adam(tmp_path / "trial.csv", covariates=["N"]), adam(table, covariates=["N"])
+    assert_same(ours, theirs)
+    assert ours.notes == theirs.notes and len(ours.subjects) == subjects

@@ -2,12 +2,14 @@
 
 import csv
 import io
+import re
 
 import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from pmm_nb import DataError
+from pmm_nb.files.cells import _NUMERIC, _STYLES
 from pmm_nb.files.delimited import all_at_once, row_by_row, text_grid
 from pmm_nb.files.encodings import as_utf8, western
 from pmm_nb.files.marks import is_mark
@@ -114,3 +116,9 @@ def test_a_mark_is_missing_among_numbers_in_any_case(mark):
     for text in (mark.upper(), f" {mark.lower()} "):
         assert is_mark(text)
         assert table_in(f"a,b\n1,{text}\n2,3.5\n")[1].entries.isna().tolist() == [True, False]
+
+
+@quick
+@given(st.from_regex("|".join(_STYLES.values()), fullmatch=True))
+def test_the_first_look_at_a_column_passes_every_number(text):
+    assert re.fullmatch(_NUMERIC, text) and not is_mark(text)

@@ -85,7 +85,7 @@ def _visits(bds: Bds, kept: Array, listed: list[Any] | None) -> list[Any]:
     within_limit(len(labels), "visits", "Column 'AVISIT'", "List the scheduled ones in visits=.")
     if listed is not None:
         return as_listed(labels.tolist(), listed)
-    times = bds.numbering(kept)
+    times = bds.times if kept.all() else bds.numbering(kept)
     if times.empty:
         return visit_order(labels)
     if not len(times) == times.nunique() == times.index.nunique() == len(labels):
@@ -161,7 +161,7 @@ def read_adam(data: Any, adsl_data: Any, roles: Roles, adam: Adam, log: Log) -> 
         scale="value",
         flags=adherence.flags if adherence else None,
         columns=["AVAL"],
-        has_row=grid.spread(np.ones(len(grid.rows))) == 1,
+        has_row=grid.has_row,
         listed=adam.visits is not None or "avisit" in map(fold, roles.conditions),
     )
 

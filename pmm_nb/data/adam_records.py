@@ -95,10 +95,14 @@ class Bds:
         return pd.Series([time for _, time in pairs], [visit for visit, _ in pairs], dtype=float)
 
     @cached_property
+    def times(self) -> pd.Series:
+        "The same for all the rows."
+        return self.numbering(slice(None))
+
+    @cached_property
     def numbered(self) -> list[tuple[float, Any]]:
         "Each visit that has a number, after its number, from first to last."
-        times = self.numbering(slice(None))
-        times = times[~times.index.duplicated()]
+        times = self.times[~self.times.index.duplicated()]
         return [*zip(times.tolist(), self.visit.distinct[times.index].tolist(), strict=True)]
 
     def over(
@@ -114,7 +118,7 @@ def bds_of(rows: Rows, listed: list[Any] | None) -> Bds:
     "Read the standard columns."
     visit = rows.unmarked("AVISIT", keep=listed or ())
     time = rows.numbers("AVISITN") if rows.table.has("AVISITN") else np.full(len(rows), np.nan)
-    cell = rows.subject.codes * (len(visit.distinct) + 1) + visit.codes + 1
+    cell = rows.subject.codes.astype(np.int64) * (len(visit.distinct) + 1) + visit.codes + 1
     return Bds(rows, visit, time, rows.numbers("AVAL"), rows.optional("DTYPE"), cell)
 
 # %% ../../nbs/internals/data/23_adam_records.ipynb #8dc07ae7

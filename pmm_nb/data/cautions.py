@@ -56,7 +56,7 @@ def _missing_codes(outcome: Array, column: Any) -> Iterator[str]:
 
 
 def _wild_values(values: Array, name: str) -> Iterator[str]:
-    values = values[~np.isnan(values)]
+    values = np.sort(values[~np.isnan(values)])  # which finds quantiles soonest
     if values.size >= 20:
         low, middle, high = np.quantile(values, [0.05, 0.5, 0.95])
         if high > low and (wild := values[np.abs(values - middle) > 50 * (high - low)]).size:

@@ -102,7 +102,7 @@ def natural_order(labels: list[Any]) -> Array:
     texts = [*map(str, labels)]
     shapes = "\n".join(texts).translate(str.maketrans("123456789", "0" * 9)).split("\n")
     if len(set(shapes)) == 1:  # as a trial's identifiers are: then the order is the text's
-        return np.argsort(np.array(texts), kind="stable")
+        return np.argsort(np.array(texts, dtype=object), kind="stable")
     return np.array(sorted(range(len(texts)), key=lambda i: _natural(texts[i])), dtype=int)
 
 

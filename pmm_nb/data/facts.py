@@ -39,9 +39,10 @@ def as_numbers(rows: Rows, name: Any) -> Labels:
 
 def _one_each(labels: Labels, owner: Array, count: int) -> tuple[Labels, Array]:
     "An entry for each subject, and the rows that contradict it."
-    given, codes = (labels.codes >= 0) & (owner >= 0), np.full(count + 1, -1)
-    codes[np.where(given, owner, count)] = labels.codes  # the other rows write to a spare place
-    return Labels(codes[:-1], labels.distinct), given & (labels.codes != codes[owner])
+    codes = np.full(count + 1, -1, labels.codes.dtype)  # the spare place is for rows with no owner
+    np.maximum.at(codes, owner, labels.codes)  # so any entry beats a blank
+    given = (labels.codes >= 0) & (owner >= 0)
+    return Labels(codes[:-1], labels.distinct), given & (labels.codes != codes.take(owner))
 
 
 def _contradiction(rows: Rows, labels: Labels, role: str, differs: Array) -> DataError:
@@ -139,12 +140,18 @@ def names_a_grouping(name: Any) -> bool:
     return bool(re.search(_GROUPING, fold(name)))
 
 
+def _distinct(entries: pd.Series) -> list[Any]:
+    "Each entry once, without the blanks."
+    distinct = entries.unique()
+    return [*distinct[~pd.isna(distinct)].tolist()]
+
+
 def _typed(entries: pd.Series, rows: Rows) -> pd.Series:
     "A covariate as numbers or as categories, where the user did not say which."
     name, table = entries.name, rows.table
     if isinstance(entries.dtype, pd.CategoricalDtype) or entries.dtype.kind in "bmM":
         return entries
-    distinct = pd.to_numeric(pd.Series(entries.dropna().unique(), dtype=object), errors="coerce")
+    distinct = pd.to_numeric(pd.Series(_distinct(entries), dtype=object), errors="coerce")
     if distinct.dtype.kind == "c":
         raise DataError(f"Covariate {name!r} holds complex numbers. Give it real ones.")
     if distinct.hasnans or (distinct % 1 != 0).any() or len(distinct) <= 2:
@@ -177,7 +184,7 @@ def read_covariate_fact(
     if column.held.dtype.kind in "iuf" and not is_factor:
         return _typed(facts.fact(name, role, as_numbers), rows)
     entries = facts.fact(name, role, lambda rows, x: rows.labels(x).without(_is_mark))
-    distinct = entries.dropna().unique()
+    distinct = _distinct(entries)
     texts = [str(x) for x in distinct]
     grouped = [x for x in texts if re.fullmatch(r"-?\d+([ ,.]\d+)*", x)] == texts
     if grouped and "," in "".join(texts) and not is_factor and len(texts) > 10:
@@ -187,7 +194,7 @@ def read_covariate_fact(
         rest = facts.narrowed(entries.index[entries.isna()]).fact(name, role, Rows.labels)
         if rest.notna().any():
             entries = entries.astype(object).fillna(rest.astype(object))
-    levels = entries.dropna().unique().tolist()
+    levels = _distinct(entries)
     unsure = doubtful_marks(name, levels)
     labelled = [x for x in column.value_labels.values() if x in levels and not is_mark(x)]
     unsure += filter(says_missing, labelled)

@@ -24,7 +24,7 @@ __all__ = ['Labels', 'labels_of', 'unified']
 class Labels:
     "A column's distinct entries, and which of them each row has."
 
-    codes: Array  # positions in `distinct`, or -1 for a blank
+    codes: Array  # positions in `distinct`, or -1 for a blank; widen them before multiplying
     distinct: pd.Series  # named after the column
 
     def __getitem__(self, rows: Array | slice) -> Labels:
@@ -45,14 +45,16 @@ class Labels:
             return np.zeros(0, dtype=int)
         return np.bincount(self.codes + 1, minlength=len(self.distinct) + 1)[1:]
 
-    @property
+    @cached_property
     def present(self) -> pd.Series:
         "The entries that some row has."
-        return self.distinct[self.counts > 0]
+        had = np.zeros(len(self.distinct) + 1, dtype=bool)  # the last place is for blanks
+        had[self.codes] = True
+        return self.distinct if had[:-1].all() else self.distinct[had[:-1]]
 
     def each(self, value: Callable[[Any], Any], blank: Any) -> Array:
         "A function of each row's entry, or `blank` where it has none."
-        return np.array([*map(value, self.distinct.tolist()), blank])[self.codes]
+        return np.array([*map(value, self.distinct.tolist()), blank]).take(self.codes)
 
     def passing(self, test: Callable[[Any], Any]) -> Array:
         "Whether each row has an entry that passes the test."
@@ -72,7 +74,7 @@ class Labels:
         distinct = pd.Series(merged, dtype=object, name=self.name).infer_objects()
         if isinstance(kind := self.distinct.dtype, pd.CategoricalDtype):
             distinct = distinct.astype(pd.CategoricalDtype(list(merged), bool(kind.ordered)))
-        return Labels(np.append(codes, -1)[self.codes], distinct)
+        return Labels(np.append(codes, -1).take(self.codes), distinct)
 
     def without(self, test: Callable[[Any], Any]) -> Labels:
         "The column with a blank for each entry that passes the test."
@@ -88,8 +90,8 @@ def _all_tidy(labels: list[Any]) -> bool:
     return text.isascii() and text.isprintable() and not any(part in text for part in untidy)
 
 
-def labels_of(entries: pd.Series) -> Labels:
-    "A column as its labels."
+def labels_of(entries: pd.Series, is_tidy: bool = False) -> Labels:
+    "A column as its labels. Its text is made tidy, unless it `is_tidy` already."
     try:
         codes, distinct = pd.factorize(entries, sort=isinstance(entries.dtype, pd.CategoricalDtype))
     except (TypeError, NotImplementedError):
@@ -97,7 +99,7 @@ def labels_of(entries: pd.Series) -> Labels:
             f"Column {entries.name!r} holds lists or the like. Give single values."
         ) from None
     labels = Labels(codes, pd.Series(distinct, name=entries.name))
-    if entries.dtype.kind in "biufmM" or _all_tidy(old := distinct.tolist()):
+    if is_tidy or entries.dtype.kind in "biufmM" or _all_tidy(old := distinct.tolist()):
         return labels
     texts = [x.decode(errors="replace") if isinstance(x, bytes) else x for x in old]
     new = [tidy(x) if isinstance(x, str) else x for x in texts]

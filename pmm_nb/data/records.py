@@ -29,11 +29,19 @@ class Grid:
     visits: list[Any]
     who: Array  # each row's position in `subjects`
     when: Array  # and in `visits`
+    cell: Array  # and among the cells, row by row
 
     def spread(self, values: Array) -> Array:
         "A value for each row as an array of shape (subjects, visits), with NaN for no row."
         cells = np.full((len(self.subjects), len(self.visits)), np.nan)
-        cells[self.who, self.when] = values
+        cells.ravel()[self.cell] = values
+        return cells
+
+    @property
+    def has_row(self) -> Array:
+        "Whether each cell has a row: (subjects, visits)."
+        cells = np.zeros((len(self.subjects), len(self.visits)), dtype=bool)
+        cells.ravel()[self.cell] = True
         return cells
 
 
@@ -55,7 +63,7 @@ def grid_of(rows: Rows, subjects: pd.Index, visits: list[Any], when: Array) -> G
             f"Found {counted(len(repeats), 'duplicate row')}: {examples}."
             + (advice or " Keep one row for each subject and visit, with where= if need be.")
         )
-    return Grid(rows, subjects, visits, who, when)
+    return Grid(rows, subjects, visits, who, when, cells)
 
 # %% ../../nbs/internals/data/15_records.ipynb #2ff8d77b
 @dataclass(frozen=True, eq=False)

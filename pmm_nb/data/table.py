@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -61,7 +61,7 @@ class Table:
         "A column as labels, with one spelling of each."
         position, column = position_of(name, self.contents.names), self.column(name)
         if position not in self._labels:
-            labels = labels_of(column.held)
+            labels = labels_of(column.held, is_tidy=column.codes is not None)
             if column.codes is not None:
                 unmerged = len(labels.distinct) == len(labels.codes)
                 labels = Labels(column.codes, labels.distinct) if unmerged else labels[column.codes]
@@ -102,6 +102,7 @@ class Rows:
     table: Table
     at: Array | slice  # their positions in it, or a slice for all of them
     subject: Labels  # whose each one is
+    _answers: list[tuple[pd.Index, Array]] = field(default_factory=list, init=False)  # of `among`
 
     def __len__(self) -> int:
         return len(self.subject.codes)
@@ -122,11 +123,17 @@ class Rows:
 
     def among(self, subjects: pd.Index) -> Array:
         "Each row's subject as a position in `subjects`, or -1. The text '7' finds the number 7."
+        for asked, answer in self._answers:
+            if asked is subjects:
+                return answer
         found = subjects.get_indexer(pd.Index(self.subject.distinct))
         if (found < 0).any():
             folded = {fold(name): i for i, name in enumerate(subjects)}
             found[found < 0] = [folded.get(fold(x), -1) for x in self.subject.distinct[found < 0]]
-        return np.append(found, -1)[self.subject.codes]
+        answer = np.append(found, -1).take(self.subject.codes)
+        answer.setflags(write=False)
+        self._answers.append((subjects, answer))
+        return answer
 
     def whose(self, faulty: Array) -> str:
         "The subjects of the faulty rows, in words."

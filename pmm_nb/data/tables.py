@@ -164,7 +164,7 @@ def read_long(
         scale=scale,
         flags=adherence.flags if adherence else None,
         columns=[outcome],
-        has_row=grid.spread(np.ones(len(grid.rows))) == 1,
+        has_row=grid.has_row,
         listed=listed is not None or fold(visit) in map(fold, roles.conditions),
     )
     later = later_visits(visits[-1], when(others).present.tolist(), order)

@@ -30,11 +30,20 @@ def _style(decimal: str, group: str) -> str:
 
 
 _STYLES = {".": _style(".", ","), ",": _style(",", ".")}
+_NUMERIC = "[-+]?[.,]?[0-9][0-9., '’]*(?:[eE][-+]?[0-9]+)?"  # which any number is, in either style
 _CODE = r"0[0-9]+|[0-9]{16,}"  # as a number it would lose a leading zero, or its last digits
 
 
 def _matches(texts: pa.Array, pattern: str) -> NDArray[np.bool_]:
     return np.asarray(pc.match_substring_regex(texts, f"^(?:{pattern})$"))
+
+
+def _matches_among(texts: pa.Array, pattern: str, among: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    "The same, where only some of the texts can match."
+    found = among.copy()
+    if among.any():
+        found[among] = _matches(texts if among.all() else texts.filter(among), pattern)
+    return found
 
 
 def _edited(texts: pa.Array, where: NDArray[np.bool_], edit: Callable[[str], str]) -> pa.Array:
@@ -45,16 +54,21 @@ def _edited(texts: pa.Array, where: NDArray[np.bool_], edit: Callable[[str], str
     return pc.replace_with_mask(texts, pa.array(where), edits)
 
 
-def _encoded(cells: pa.ChunkedArray) -> tuple[NDArray[np.intp], pa.Array]:
+def _positions(encoded: pa.DictionaryArray) -> NDArray[np.integer[Any]]:
+    "Its indices, in the smallest signed integers that have room for one more."
+    return np.asarray(encoded.indices).astype(np.min_scalar_type(-len(encoded.dictionary) - 1))
+
+
+def _encoded(cells: pa.ChunkedArray) -> tuple[NDArray[np.integer[Any]], pa.Array]:
     "Each cell's position among the distinct texts, and those texts."
     first = cells[:100]
     if 4 * len(pc.run_end_encode(first.combine_chunks()).values) > len(first):
         encoded = cells.dictionary_encode().combine_chunks()
-        return np.asarray(encoded.indices, np.intp), encoded.dictionary
+        return _positions(encoded), encoded.dictionary
     # Most columns repeat themselves down a subject's rows, so each run is looked up once.
     runs = pc.run_end_encode(cells.combine_chunks())
     encoded, lengths = runs.values.dictionary_encode(), np.diff(runs.run_ends, prepend=0)
-    return np.asarray(encoded.indices, np.intp).repeat(lengths), encoded.dictionary
+    return _positions(encoded).repeat(lengths), encoded.dictionary
 
 
 class _Texts:
@@ -65,8 +79,9 @@ class _Texts:
         unusual = ~_matches(distinct, "(?:[!-~]+(?: [!-~]+)*)?")  # not tidy ASCII
         self.texts = _edited(distinct, unusual, tidy)
         self.signed = _edited(self.texts, unusual, lambda text: text.translate(AS_ASCII))
-        self.missing = _matches(self.texts, f"(?i){MARK}")
-        self.fits = {mark: _matches(self.signed, style) for mark, style in _STYLES.items()}
+        numeric = _matches(self.signed, _NUMERIC)
+        self.missing = _matches_among(self.texts, f"(?i){MARK}", ~numeric)
+        self.fits = {m: _matches_among(self.signed, style, numeric) for m, style in _STYLES.items()}
         self.only = {m for m, other in (".,", ",.") if (self.fits[m] & ~self.fits[other]).any()}
         self.is_number = self.fits["."] | self.fits[","]
         self.mostly_numbers = 2 * self.is_number.sum() >= (~self.missing).sum()
@@ -103,15 +118,16 @@ def _distinct_entries(column: _Texts, decimal: str | None, identifier: bool) -> 
     "The column's distinct entries, as numbers or as text."
 
     def text() -> pd.Series:
-        texts = column.texts.to_numpy(zero_copy_only=False)
-        return pd.Series(np.where(_matches(column.texts, r"\.?"), np.nan, texts), dtype=object)
+        texts: pd.Series = column.texts.to_pandas()
+        blank = _matches_among(column.texts, r"\.?", column.missing)
+        return texts.astype(object).mask(blank) if blank.any() else texts
 
     if decimal is None or (not column.marks and _matches(column.signed, _CODE).any()):
         return text()
     if identifier and not _matches(column.texts, "[0-9]*").all():
         return text()
     numbers = pd.Series(column.numbers(decimal))
-    words = numbers.isna() & ~column.missing
+    words = ~(column.fits[decimal] | column.missing)
     if words.any():
         return numbers.astype(object).mask(words, text()) if column.marks else text()
     return narrowed(numbers)

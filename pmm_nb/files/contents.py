@@ -29,7 +29,7 @@ class Source(NamedTuple):
 class Column:
     "One column of a table."
 
-    held: pd.Series  # its entries or, with `codes`, a short list of them
+    held: pd.Series  # its entries or, with `codes`, a short list of them in tidy form
     value_labels: Mapping[Any, str] = field(default_factory=dict)  # by code, in Stata or SPSS
     stored_as_text: bool = False  # it holds only numerals, which the file marked as text
     doubts: tuple[str, ...] = ()  # guesses made in reading it, to be raised if it is used
@@ -72,7 +72,8 @@ def holds_numerals(entries: pd.Series) -> bool:
 
     if entries.dtype.kind not in "OU" or isinstance(entries.dtype, pd.CategoricalDtype):
         return False
-    if not all(map(fits, entries.head(20).dropna())):  # which settles most columns
+    first = entries.array[:20].tolist()  # which settle most columns
+    if any(isinstance(entry, str) and not fits(entry) for entry in first):
         return False
     if pd.api.types.infer_dtype(entries) != "string":
         return False

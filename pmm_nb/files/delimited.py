@@ -99,7 +99,10 @@ def all_at_once(
         return "skip" if row.actual_columns == 1 and '"' not in row.text and width > 2 else "error"
 
     parsing = pyarrow.csv.ParseOptions(
-        delimiter=separator, newlines_in_values=has_quotes, invalid_row_handler=irregular
+        delimiter=separator,
+        quote_char='"' if has_quotes else False,
+        newlines_in_values=has_quotes,
+        invalid_row_handler=irregular,
     )
     converting = pyarrow.csv.ConvertOptions(
         check_utf8=False,
@@ -154,7 +157,7 @@ def text_grid(data: bytes, delimiter: str | None) -> Grid:
     if _has_row_names(header, first, separator):
         header = ["", *header]
     full = [row for row in first if len(row.cells) == len(header) and any(row.cells[1:])]
-    blanks = _BARE_BLANKS if _quotes_its_text(header, full) else ()
+    blanks = _BARE_BLANKS if '"' in sample and _quotes_its_text(header, full) else ()
 
     def body() -> Iterator[Row]:
         return islice(split(data.decode(), separator), top + 1, None)

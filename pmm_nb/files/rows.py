@@ -67,13 +67,15 @@ class Grid:
         cells = self.cells(position)[: rows.max(initial=-1) + 1]  # `take` would join every chunk
         return cells if len(rows) == len(cells) else cells.take(rows)
 
+    def _longest(self, position: int) -> int:
+        return int(pc.max(pc.binary_length(self.cells(position))).as_py() or 0)
+
     def rows_with(self, texts: Mapping[int, str]) -> Positions:
         "The rows that hold the given texts in the given columns, but for spaces."
+        for position, text in texts.items():  # a column of short cells rules every row out
+            if text.strip() and self._longest(position) < len(text.strip()):
+                return np.arange(0)
         rows = np.arange(self.height)
-        for position, text in texts.items():  # lengths are cheap, and rule most rows out
-            if text.strip() and len(rows):
-                lengths = pc.binary_length(self.cells_in(rows, position)).to_numpy()
-                rows = rows[lengths >= len(text.strip())]
         for position, text in texts.items():
             if not len(rows):
                 break
