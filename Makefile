@@ -59,6 +59,11 @@ lint: setup
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 
+# Tests start many processes and free many arrays. glibc is told to keep that memory for reuse.
+pytest notebooks: export PYTHONPATH := $(CURDIR)/tests/startup
+pytest notebooks: export MALLOC_TRIM_THRESHOLD_ := 1073741824
+pytest notebooks: export MALLOC_MMAP_THRESHOLD_ := 33554432
+
 # A file's tests share a worker, since they share servers, a browser or a built site.
 # One of them checks that the exported modules match the notebooks.
 pytest: setup

@@ -21,6 +21,7 @@ from reports import command_times
 from timing import median_seconds
 
 import pmm_nb as pmm
+from pmm_nb.simulation import truth
 
 
 class Figure(NamedTuple):
@@ -111,11 +112,14 @@ def random_numbers() -> None:
     rng.random(8_000_000)
 
 
+def first_study(method: str) -> object:
+    "A study that must find its true values too, as a scenario's first does."
+    truth._population.cache_clear()
+    return pmm.simulate(pmm.Scenario.article(method), method, 10_000, seed=1, progress=False)
+
+
 def simulations() -> Iterator[Figure]:
-    studies = {
-        m: partial(pmm.simulate, pmm.Scenario.article(m), m, 10_000, seed=1, progress=False)
-        for m in ("r2b", "j2r", "pw", "rd")
-    }
+    studies = {method: partial(first_study, method) for method in ("r2b", "j2r", "pw", "rd")}
     seconds = median_seconds(5, draw=random_numbers, **studies)
     for method in studies:
         work = f"10,000 replicates of {method.upper()} / their random numbers"

@@ -1,5 +1,7 @@
 """What must hold for any trial, checked on ones that Hypothesis draws, the same in every run."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -49,6 +51,11 @@ def everything(trial, **options):
     return np.array([numbers(pmm.fit(trial, method, **options)) for method in METHODS])
 
 
+@cache
+def everything_as_drawn(**design):
+    return everything(build(random_table(**design)))
+
+
 @pytest.mark.parametrize("method", METHODS)
 @examples(2)
 @given(seed=SEEDS, arms=st.integers(2, 4), week=st.sampled_from([8, 4, 12]))
@@ -69,7 +76,9 @@ def test_row_order_and_absent_rows_do_not_matter(design):
     table = random_table(**design)
     shuffled = table.sample(frac=1, random_state=design["seed"])
     needed = shuffled["y"].notna() | shuffled["on"] | (shuffled["week"] == 4)
-    np.testing.assert_allclose(everything(build(shuffled[needed])), everything(build(table)), 1e-9)
+    np.testing.assert_allclose(
+        everything(build(shuffled[needed])), everything_as_drawn(**design), 1e-9
+    )
 
 
 @for_any_design
@@ -82,7 +91,14 @@ def test_labels_do_not_matter(design):
         sex=table["sex"].map({"F": "woman", "M": "man"}),
     )
     found = everything(build(relabelled, reference="z", covariates=["sex", "age"]))
-    np.testing.assert_allclose(found, everything(build(table)), rtol=1e-6, atol=1e-9)
+    np.testing.assert_allclose(found, everything_as_drawn(**design), rtol=1e-6, atol=1e-9)
+
+
+@cache
+def as_drawn(scale, **design):
+    "Each method's result in the original units, which many changes of units are compared with."
+    trial = build(random_table(**design))
+    return {method: pmm.fit(trial, method, scale=scale, delta={"B": 0.5}) for method in METHODS}
 
 
 @pytest.mark.parametrize(("unit", "origin"), [(1e-6, 0), (1e6, 0), (1, 1e6), (-3, 40), (1e-6, 1)])
@@ -90,10 +106,8 @@ def test_labels_do_not_matter(design):
 @for_any_design
 def test_the_outcomes_units_and_origin_do_not_matter(design, unit, origin, scale):
     table = random_table(**design)
-    trial = build(table)
     moved = build(table.assign(y=origin + unit * table["y"], base=origin + unit * table["base"]))
-    for method in METHODS:
-        before = pmm.fit(trial, method, scale=scale, delta={"B": 0.5})
+    for method, before in as_drawn(scale, **design).items():
         after = pmm.fit(moved, method, scale=scale, delta={"B": 0.5 * unit})
         means = (after.means["estimate"] - origin * (scale == "value")) / unit
         np.testing.assert_allclose(means, before.means["estimate"], rtol=1e-6)
@@ -109,13 +123,13 @@ def test_the_outcomes_units_and_origin_do_not_matter(design, unit, origin, scale
 def test_a_covariates_units_and_origin_do_not_matter(design, unit, origin):
     table = random_table(**design)
     found = everything(build(table.assign(age=origin + unit * table["age"])))
-    np.testing.assert_allclose(found, everything(build(table)), rtol=1e-6, atol=1e-9)
+    np.testing.assert_allclose(found, everything_as_drawn(**design), rtol=1e-6, atol=1e-9)
 
 
 @for_any_design
 def test_values_and_changes_long_and_wide_agree(design):
     table = random_table(**design)
-    expected = everything(build(table))
+    expected = everything_as_drawn(**design)
     changes = build(table.assign(d=table["y"] - table["base"]), value=None, change="d")
     wide = table.pivot(
         index=["id", "arm", "base", "age", "sex"], columns="week", values=["y", "on"]

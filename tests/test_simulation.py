@@ -11,6 +11,7 @@ import tqdm.auto
 from trials import METHODS
 
 import pmm_nb as pmm
+from pmm_nb.simulation import truth
 from pmm_nb.simulation.article import published, reproduce
 
 ARTICLE = pmm.Scenario.article("j2r")
@@ -169,3 +170,17 @@ def test_a_bad_scenario_is_refused(changes, word):
 def test_an_option_that_cannot_apply_is_refused(options, word):
     with pytest.raises(pmm.DataError, match=word):
         pmm.simulate(ARTICLE, "j2r", **options)
+
+
+def test_a_true_value_does_not_depend_on_the_studies_before_it():
+    def true(scenario):
+        return pmm.simulate(scenario, "r2b", 2, seed=1).summary["true"].tolist()
+
+    few = ARTICLE.replace(retrieved_count=8, deterioration=0.5)
+    scenarios = [few, few.with_size(40), few.replace(stay=(2, -0.3)), few.replace(errors="skewed")]
+    scenarios += [few.replace(covariance=2 * np.asarray(few.covariance))]
+    in_turn = [true(scenario) for scenario in [*scenarios, few]]
+    assert len({tuple(values) for values in in_turn}) == len(scenarios)
+    for scenario, values in zip(scenarios, in_turn, strict=False):
+        truth._population.cache_clear()
+        assert true(scenario) == values

@@ -128,15 +128,17 @@ def maximise(
             active, active_sums, previous = active[going], active_sums[going], previous[going]
             best, lowest, proposal = best[going], lowest[going], proposal[going]
         point = point_at(active_sums, structure, proposal, reml)
-        if steps == 0:
+        reached, rounding = deviance(point.likelihood), 1e-9 * active_sums.values
+        better = point.likelihood.ok & (reached <= lowest + rounding)
+
+        if not any(better):  # so no step from here would be taken
+            step, decrement = np.zeros(proposal.shape), np.full(len(active), np.inf)
+        elif steps == 0:
             step, decrement = scoring_step(point), np.full(len(active), np.inf)
         else:
             step, decrement = newton_step(point, exact=steps >= _STEPS_BY_BOUND)
         if isinstance(structure, Structured):
             step /= np.maximum(np.abs(step).max(axis=1, keepdims=True), 1)
-
-        reached, rounding = deviance(point.likelihood), 1e-9 * active_sums.values
-        better = point.likelihood.ok & (reached <= lowest + rounding)
         if not all(better):  # these go back to their best, and try half the step that they took
             step = np.where(better[:, None], step, (proposal - best) / 2)
             proposal = np.where(better[:, None], proposal, best)

@@ -37,6 +37,15 @@ class ArmDesign:
     errors: str
     lognormal: bool = False
 
+    def _facts(self) -> tuple[object, ...]:
+        return tuple(x.tobytes() if isinstance(x, np.ndarray) else x for x in vars(self).values())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, ArmDesign) and self._facts() == other._facts()
+
+    def __hash__(self) -> int:
+        return hash(self._facts())
+
     def on_treatment(
         self, rng: np.random.Generator, batch: int, n: int, last_error: Array | None = None
     ) -> tuple[Array, ...]:

@@ -95,7 +95,7 @@ def true_shares(
 ) -> tuple[Array, Array]:
     "The true value of each contrast of shares in the rows of `weights`, and its Monte Carlo error."
     from_baseline = "change" if scale == "value" else scale
-    arms = [arm_truth(arm, np.random.default_rng(0), from_baseline) for arm in scenario._arms]
+    arms = [arm_truth(arm, from_baseline) for arm in scenario._arms]
 
     def share(own: ArmTruth, delta: float, drawn: _Subjects) -> float:
         def responds(value: Array) -> Array:

@@ -8,6 +8,8 @@ __all__ = ['PARTS', 'VALUES', 'ArmTruth', 'as_analysed', 'leaving_chances', 'arm
 
 # %% ../../nbs/5_simulation/07_truth.ipynb #1ea92c1f
 from collections.abc import Callable
+from dataclasses import replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -86,10 +88,10 @@ def leaving_chances(stays: Array) -> Array:
     return chances
 
 
-def arm_truth(arm: ArmDesign, rng: np.random.Generator, scale: str) -> ArmTruth:
-    from scipy.special import bdtr
-
-    everyone, stopped = np.empty((2, 4, PARTS))
+@lru_cache(maxsize=32)
+def _population(arm: ArmDesign, scale: str) -> tuple[list[_Law], Array, Array, Array]:
+    "An arm's laws, the expectations over everyone and over those who stop, and when they stop."
+    rng, (everyone, stopped) = np.random.default_rng(0), np.empty((2, 4, PARTS))
     times, laws = np.zeros((len(arm.means), PARTS)), []
     for part in range(PARTS):
         (drawn,), _, (stays,) = arm.on_treatment(rng, 1, VALUES // len(arm.means))
@@ -102,10 +104,18 @@ def arm_truth(arm: ArmDesign, rng: np.random.Generator, scale: str) -> ArmTruth:
         terms = np.array([values[-1] - values[0], values[0], loss])
         covariances = terms @ (stops - stops.mean()) / (len(stops) - 1)
         stopped[:, part] = stops.mean() * everyone[:, part] + [0, *covariances]
+    return laws, everyone, stopped, times
+
+
+def arm_truth(arm: ArmDesign, scale: str) -> ArmTruth:
+    "An arm's population. A search for a sample size meets it at every size, and draws it once."
+    from scipy.special import bdtr
+
+    laws, everyone, stopped, times = _population(replace(arm, n=0), scale)
     returning = np.full(PARTS, arm.retrieved_share)
     if count := arm.retrieved_count:
         shortfall = bdtr(np.arange(count)[:, None], arm.n, stopped[0]).sum(axis=0) / arm.n
-        stopped += (everyone - stopped) * shortfall / np.maximum(1 - stopped[0], 1e-12)
+        stopped = stopped + (everyone - stopped) * shortfall / np.maximum(1 - stopped[0], 1e-12)
         returning = count / arm.n / stopped[0]
     return ArmTruth(laws, stopped, returning, arm, times, scale)
 
@@ -186,7 +196,7 @@ def true_values(
 ) -> tuple[Array, Array]:
     "The true value of each contrast in the rows of `weights`, and its Monte Carlo error."
     from_baseline = "change" if scale == "value" else scale
-    arms = [arm_truth(arm, np.random.default_rng(0), from_baseline) for arm in scenario._arms]
+    arms = [arm_truth(arm, from_baseline) for arm in scenario._arms]
     missing = [own.dropouts[0] + own.arm.missing_adherent * (1 - own.stopped[0]) for own in arms]
     mixed = parts_of(method, scenario)
     means = np.array([sum(p * _estimand(m, own, arms[0]) for m, p in mixed) for own in arms])
