@@ -2061,6 +2061,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                     'pmm_nb.data.labels.Labels.each': ('internals/data/labels.html#labels.each', 'pmm_nb/data/labels.py'),
                                     'pmm_nb.data.labels.Labels.entries': ( 'internals/data/labels.html#labels.entries',
                                                                            'pmm_nb/data/labels.py'),
+                                    'pmm_nb.data.labels.Labels.listed': ( 'internals/data/labels.html#labels.listed',
+                                                                          'pmm_nb/data/labels.py'),
                                     'pmm_nb.data.labels.Labels.name': ('internals/data/labels.html#labels.name', 'pmm_nb/data/labels.py'),
                                     'pmm_nb.data.labels.Labels.passing': ( 'internals/data/labels.html#labels.passing',
                                                                            'pmm_nb/data/labels.py'),

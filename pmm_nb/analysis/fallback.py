@@ -254,7 +254,8 @@ def first_that_fits(
             raise  # no other visits can help, or each try is very slow
         raise _with_visits_that_fit(error, trial, attempt, samples[0], visit) from None
     pooling = [f"{text} {POOLING_ADVICE}" for text in pooling_text(trial, fitted.sample.spec)]
-    return replace(fitted, notes=(*notes, *fitted.notes), doubts=(*pooling, *fitted.doubts))
+    doubts = (*pooling, *fitted.doubts)
+    return Fitted(fitted.found, fitted.sample, fitted.visit, (*notes, *fitted.notes), doubts)
 
 # %% ../../nbs/3_analysis/26_fallback.ipynb #035cc846
 def stopped_at_missing_visit(sample: Sample, visit: int) -> Array:

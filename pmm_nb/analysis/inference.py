@@ -29,7 +29,8 @@ def critical_value(alpha: float, df: Array | float = np.inf) -> Array:
 
     df = np.asarray(df, dtype=float)
     quantile, student = np.full(df.shape, ndtri(alpha / 2)), ~np.isinf(df)
-    quantile[student] = stdtrit(np.minimum(df[student], 1e9), alpha / 2)  # slow, so only for these
+    if student.any():  # it is slow, so only for these
+        quantile[student] = stdtrit(np.minimum(df[student], 1e9), alpha / 2)
     return -quantile
 
 
@@ -38,7 +39,9 @@ def two_sided(statistic: Array, df: Array | float = np.inf) -> Array:
     from scipy.special import ndtr, stdtr
 
     tail = -np.abs(statistic)
-    return 2 * np.where(np.isinf(df), ndtr(tail), stdtr(np.minimum(df, 1e9), tail))
+    normal = np.isinf(df)
+    student = np.nan if normal.all() else stdtr(np.minimum(df, 1e9), tail)  # which is slow
+    return 2 * np.where(normal, ndtr(tail), student)
 
 
 def by_arm(numbers: Mapping[Any, float] | None, arms: tuple[Any, ...], name: str) -> Array:

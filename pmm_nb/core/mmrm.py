@@ -66,7 +66,7 @@ class MMRM:
             moves = shares @ slopes @ at.influence + means[:, None] @ visit.influence
             direct = Estimate((visit.value * means).sum(axis=1), moves[:, 0])
             return self.estimate(direct, transpose(point @ shares), variance)
-        direct = Estimate(means[:, visit], np.einsum("bc,bcj->bj", slopes[:, visit], at.influence))
+        direct = Estimate(means[:, visit], (slopes[:, visit, None] @ at.influence)[:, 0])
         on_b = np.zeros(coefficients.shape)
         on_b[:, visit] = point[..., 0]
         return self.estimate(direct, on_b, variance)

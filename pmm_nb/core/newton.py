@@ -84,7 +84,7 @@ def newton_step(point: Point, exact: bool) -> tuple[Array, Array]:
     step, definite = _downhill(first, second)
     descent = -(first * step).sum(axis=1)
     decrement = descent / np.maximum(likelihood.sums.values, 1)
-    if isinstance(point.structure, Unstructured):
+    if isinstance(point.structure, Unstructured) and any(decrement > 1e-10):
         step += _shortfall(likelihood, step, first, descent)
     if all(near := definite & (decrement < _NEAR)):
         return step, decrement

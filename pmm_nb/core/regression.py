@@ -78,7 +78,8 @@ def _root_by_cholesky(matrices: Array) -> Array:
 
 def many_and_small(matrices: Array) -> bool:
     "Whether arithmetic that runs along the batch is quicker than taking each matrix in turn."
-    return matrices.shape[-1] <= 24 and prod(matrices.shape[:-2]) >= 48
+    rows, columns = matrices.shape[-2:]
+    return columns <= 24 and matrices.size >= 48 * rows * columns
 
 
 def triangular_roots(matrices: Array) -> Array:
@@ -172,7 +173,7 @@ def least_squares(predictors: Array, responses: Array, weights: Array) -> Regres
     residuals = coefficients @ predictors
     np.subtract(responses, residuals, out=residuals)
     residuals *= np.sqrt(weights)
-    ok &= (weights > 0).sum(axis=-1) > np.array(sizes)
+    ok &= (weights > 0).sum(axis=-1) > np.arange(sizes.start, sizes.stop)
     explained = np.einsum("bki,bki->bk", whitened, whitened)
     return Regressions(
         predictors, coefficients, residuals, explained, roots, np.asarray(ok.all(axis=1))

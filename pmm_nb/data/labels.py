@@ -39,6 +39,11 @@ class Labels:
         return self.distinct.name
 
     @cached_property
+    def listed(self) -> list[Any]:
+        "The distinct entries, as a list that must not be changed."
+        return self.distinct.tolist()
+
+    @cached_property
     def counts(self) -> Array:
         "The number of rows that have each distinct entry."
         if self.distinct.empty:
@@ -54,11 +59,14 @@ class Labels:
 
     def each(self, value: Callable[[Any], Any], blank: Any) -> Array:
         "A function of each row's entry, or `blank` where it has none."
-        return np.array([*map(value, self.distinct.tolist()), blank]).take(self.codes)
+        return np.array([*map(value, self.listed), blank]).take(self.codes)
 
     def passing(self, test: Callable[[Any], Any]) -> Array:
         "Whether each row has an entry that passes the test."
-        return self.each(lambda label: bool(test(label)), False)
+        passes = [bool(test(label)) for label in self.listed]
+        if len(set(passes)) < 2:  # as is usual, all pass or none does
+            return (self.codes >= 0) & any(passes)
+        return np.array([*passes, False]).take(self.codes)
 
     def entries(self, index: pd.Index | None = None) -> pd.Series:
         "The column itself."
@@ -67,8 +75,7 @@ class Labels:
 
     def renamed(self, new: list[Any]) -> Labels:
         "The column with a new entry for each distinct one. Equal ones merge, and None is a blank."
-        old = self.distinct.tolist()
-        if new == old:
+        if new == self.listed:
             return self
         codes, merged = pd.factorize(pd.Series(new, dtype=object))
         distinct = pd.Series(merged, dtype=object, name=self.name).infer_objects()
@@ -78,7 +85,7 @@ class Labels:
 
     def without(self, test: Callable[[Any], Any]) -> Labels:
         "The column with a blank for each entry that passes the test."
-        return self.renamed([None if test(label) else label for label in self.distinct.tolist()])
+        return self.renamed([None if test(label) else label for label in self.listed])
 
 # %% ../../nbs/internals/data/07_labels.ipynb #dba23ef3
 def _all_tidy(labels: list[Any]) -> bool:
@@ -111,8 +118,9 @@ def unified(labels: Labels) -> tuple[Labels, list[str]]:
     kind = labels.distinct.dtype
     if kind.kind in "biufmM" or isinstance(kind, pd.CategoricalDtype):
         return labels, []
-    old = labels.distinct.tolist()
-    if (text := "".join(map(str, old))) == text.upper() or text == text.lower():
+    old = labels.listed
+    text = "".join(old if isinstance(kind, pd.StringDtype) else map(str, old))
+    if text in (text.upper(), text.lower()):
         return labels, []
     keys = [x.casefold() if isinstance(x, str) else x for x in old]
     if len(set(keys)) == len(keys):

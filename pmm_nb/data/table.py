@@ -83,7 +83,7 @@ class Table:
         labels = self.labels(name)
         if self.stated(name) is not None:
             return labels
-        blanks = marks_among(labels.distinct.tolist())
+        blanks = marks_among(labels.listed)
         for code, label in self.column(name).value_labels.items():
             if re.fullmatch(r"\W*missing( value| data)?\W*", fold(label)):
                 blanks += [code, label]
@@ -116,17 +116,20 @@ class Rows:
     @cached_property
     def subjects(self) -> pd.Index:
         "Those who have a row, in natural order."
-        present = self.subject.present
+        present, listed = self.subject.present, self.subject.listed
         if pd.api.types.infer_dtype(present) == "string":
-            return pd.Index(present.iloc[natural_order(present.tolist())])
-        return pd.Index(present.iloc[np.argsort(coded(present)[0])])
+            order = natural_order(listed if len(listed) == len(present) else present.tolist())
+        else:
+            order = np.argsort(coded(present)[0])
+        return pd.Index(present.iloc[order])
 
     def among(self, subjects: pd.Index) -> Array:
         "Each row's subject as a position in `subjects`, or -1. The text '7' finds the number 7."
         for asked, answer in self._answers:
             if asked is subjects:
                 return answer
-        found = subjects.get_indexer(pd.Index(self.subject.distinct))
+        ours = pd.Index(self.subject.distinct)
+        found = np.arange(len(ours)) if ours.equals(subjects) else subjects.get_indexer(ours)
         if (found < 0).any():
             folded = {fold(name): i for i, name in enumerate(subjects)}
             found[found < 0] = [folded.get(fold(x), -1) for x in self.subject.distinct[found < 0]]
@@ -241,7 +244,8 @@ def require_subjects(rows: Rows) -> None:
             f"{listing(rows.table.contents.index[rows[nobody].at])}). Give every row its subject, "
             "or remove the row."
         )
-    if rows.table.stated(name) is None and (marks := marks_among(rows.subject.present.tolist())):
+    marks = marks_among(rows.subject.listed) and marks_among(rows.subject.present.tolist())
+    if marks and rows.table.stated(name) is None:
         rows.table.log.doubt(
             f"In column {name!r}, {listing(marks)} was taken as a subject, though it may be a "
             f"blank. Remove those rows, or confirm it with missing={{{name!r}: []}}."

@@ -64,7 +64,9 @@ class Grid:
 
     def cells_in(self, rows: Positions, position: int) -> pa.ChunkedArray:
         "A column's text in some of the rows, which are in order."
-        cells = self.cells(position)[: rows.max(initial=-1) + 1]  # `take` would join every chunk
+        cells = self.cells(position)[
+            : rows[-1] + 1 if len(rows) else 0
+        ]  # `take` would join every chunk
         return cells if len(rows) == len(cells) else cells.take(rows)
 
     def _longest(self, position: int) -> int:
@@ -92,7 +94,7 @@ def _data_rows(grid: Grid) -> tuple[Positions, list[str]]:
     lone = grid.rows_with(dict.fromkeys(range(1, width), ""))  # at most the first cell is filled
     is_data[repeats] = is_data[lone] = False
     last = np.flatnonzero(is_data).max(initial=-1)
-    for row, text in zip(lone.tolist(), grid.cells(0).take(lone).to_pylist(), strict=True):
+    for row, text in zip(lone.tolist(), grid.cells_in(lone, 0).to_pylist(), strict=True):
         if width > 2 and text.strip() and (row > last or text.startswith("#")):
             aside[row] = text
         elif text.strip() and row not in aside:
