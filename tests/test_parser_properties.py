@@ -4,12 +4,14 @@ import csv
 import io
 import re
 
+import numpy as np
+import pyarrow as pa
 import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from pmm_nb import DataError
-from pmm_nb.files.cells import _NUMERIC, _STYLES
+from pmm_nb.files.cells import _NUMERIC, _STYLES, _encoded, _runs
 from pmm_nb.files.delimited import all_at_once, row_by_row, text_grid
 from pmm_nb.files.encodings import as_utf8, western
 from pmm_nb.files.marks import is_mark
@@ -122,3 +124,21 @@ def test_a_mark_is_missing_among_numbers_in_any_case(mark):
 @given(st.from_regex("|".join(_STYLES.values()), fullmatch=True))
 def test_the_first_look_at_a_column_passes_every_number(text):
     assert re.fullmatch(_NUMERIC, text) and not is_mark(text)
+
+
+@quick
+@given(
+    runs=st.lists(st.tuples(st.sampled_from(["", "a", "b", "ab", "ba", "é"]), st.integers(1, 90))),
+    width=st.sampled_from([None, 0, 1, 2]),
+    skipped=st.integers(0, 9),
+)
+def test_a_column_is_its_codes_and_its_distinct_texts(runs, width, skipped):
+    "With cells of one width in bytes or of several, and starting anywhere in Arrow's buffer."
+    texts = [x for x, length in runs if width in (None, len(x.encode())) for _ in range(length)]
+    column = pa.array(["xyz"] * skipped + texts, pa.string())[skipped:]
+    for chunks in ([column], [column[:70], column[70:]]):
+        codes, distinct = _encoded(pa.chunked_array(chunks))
+        assert distinct.take(codes).to_pylist() == texts and len(distinct) == len(set(texts))
+    if texts:
+        values, ends = _runs(column)
+        assert np.repeat(values.to_pylist(), np.diff(ends, prepend=0)).tolist() == texts

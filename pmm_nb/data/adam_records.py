@@ -145,8 +145,9 @@ def _early(bds: Bds, adam: Adam) -> Array:
         )
     if adam.visits is not None:
         return early
-    shares = pd.Series(bds.time[first]).value_counts(normalize=True)
-    zero = max([0, *shares.index[shares > 0.5]])
+    times = bds.time[first & ~np.isnan(bds.time)]
+    distinct, counts = np.unique(times, return_counts=True)
+    zero = max([0, *distinct[counts > len(times) / 2]])
     return early | (bds.time <= zero) | bds.visit.passing(lambda visit: kind_of(visit) == "early")
 
 # %% ../../nbs/internals/data/23_adam_records.ipynb #821d12ad

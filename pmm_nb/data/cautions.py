@@ -56,9 +56,10 @@ def _missing_codes(outcome: Array, column: Any) -> Iterator[str]:
 
 
 def _wild_values(values: Array, name: str) -> Iterator[str]:
-    values = np.sort(values[~np.isnan(values)])  # which finds quantiles soonest
+    values = np.sort(values[~np.isnan(values)])
     if values.size >= 20:
-        low, middle, high = np.quantile(values, [0.05, 0.5, 0.95])
+        ranks = np.arange(values.size, dtype=float)
+        low, middle, high = np.interp(ranks[-1] * np.array([0.05, 0.5, 0.95]), ranks, values)
         if high > low and (wild := values[np.abs(values - middle) > 50 * (high - low)]).size:
             yield (
                 f"The {name} has {counted(wild.size, 'value')} ({listing(np.unique(wild), 3)}) far "

@@ -99,9 +99,10 @@ def _natural(label: Any) -> tuple[list[Any], str]:
 
 def natural_order(labels: list[Any]) -> Array:
     "The positions of the labels, from the first in natural order."
-    texts = [*map(str, labels)]
-    shapes = "\n".join(texts).translate(str.maketrans("123456789", "0" * 9)).split("\n")
-    if len(set(shapes)) == 1:  # as a trial's identifiers are: then the order is the text's
+    texts = [label if isinstance(label, str) else str(label) for label in labels]
+    shapes = "\n".join([*texts, ""]).translate(str.maketrans("123456789", "0" * 9))
+    first = shapes[: shapes.find("\n") + 1]
+    if shapes == first * len(texts):  # as for a trial's identifiers: the order is then the text's
         return np.argsort(np.array(texts, dtype=object), kind="stable")
     return np.array(sorted(range(len(texts)), key=lambda i: _natural(texts[i])), dtype=int)
 

@@ -65,12 +65,15 @@ class Labels:
         "Whether each row has an entry that passes the test."
         passes = [bool(test(label)) for label in self.listed]
         if len(set(passes)) < 2:  # as is usual, all pass or none does
-            return (self.codes >= 0) & any(passes)
+            return self.codes >= 0 if any(passes) else np.zeros(len(self.codes), dtype=bool)
         return np.array([*passes, False]).take(self.codes)
 
     def entries(self, index: pd.Index | None = None) -> pd.Series:
         "The column itself."
-        entries = self.distinct.reindex(self.codes)
+        has_blanks = (self.codes < 0).any()  # for which `reindex` finds a type, but slowly
+        entries = (
+            self.distinct.reindex(self.codes) if has_blanks else self.distinct.take(self.codes)
+        )
         return entries.reset_index(drop=True) if index is None else entries.set_axis(index)
 
     def renamed(self, new: list[Any]) -> Labels:

@@ -59,16 +59,31 @@ def _positions(encoded: pa.DictionaryArray) -> NDArray[np.integer[Any]]:
     return np.asarray(encoded.indices).astype(np.min_scalar_type(-len(encoded.dictionary) - 1))
 
 
+def _runs(cells: pa.StringArray) -> tuple[pa.Array, NDArray[np.integer[Any]]]:
+    "The text of each run of equal cells, and the row that follows it."
+    _, edges, letters = cells.buffers()
+    starts = np.frombuffer(edges, np.int32)[cells.offset :][: len(cells) + 1]
+    if not (width := starts[1] - starts[0]) or (np.diff(starts) != width).any():
+        runs = pc.run_end_encode(cells)
+        return runs.values, np.asarray(runs.run_ends)
+    # Codes and flags have one width, so each byte can be set against the one in the cell above.
+    text = np.frombuffer(letters, np.uint8)[starts[0] : starts[-1]]
+    is_last = np.zeros(len(cells), dtype=bool)
+    is_last[np.flatnonzero(text[:-width] != text[width:]) // width] = is_last[-1] = True
+    lasts = np.flatnonzero(is_last)
+    return cells.take(lasts), lasts + 1
+
+
 def _encoded(cells: pa.ChunkedArray) -> tuple[NDArray[np.integer[Any]], pa.Array]:
     "Each cell's position among the distinct texts, and those texts."
-    first = cells[:100]
-    if 4 * len(pc.run_end_encode(first.combine_chunks()).values) > len(first):
-        encoded = cells.dictionary_encode().combine_chunks()
+    column = cells.combine_chunks()
+    if len(column) < 100 or len(pc.run_end_encode(column[:100]).values) > 25:
+        encoded = column.dictionary_encode()
         return _positions(encoded), encoded.dictionary
     # Most columns repeat themselves down a subject's rows, so each run is looked up once.
-    runs = pc.run_end_encode(cells.combine_chunks())
-    encoded, lengths = runs.values.dictionary_encode(), np.diff(runs.run_ends, prepend=0)
-    return _positions(encoded).repeat(lengths), encoded.dictionary
+    texts, ends = _runs(column)
+    encoded = texts.dictionary_encode()
+    return _positions(encoded).repeat(np.diff(ends, prepend=0)), encoded.dictionary
 
 
 class _Texts:
@@ -154,7 +169,8 @@ def typing_of(
         if column.mostly_numbers:
             mark, doubtful = (decimal, False) if decimal else _decimal(column, elsewhere, delimiter)
         distinct = _distinct_entries(column, mark, fold(name) in map(fold, identifiers))
-        held = distinct.infer_objects().rename(name)
+        held = distinct.infer_objects() if distinct.dtype == object else distinct
+        held.name = name
         if distinct.dtype.kind not in "if" or distinct.isna().all():
             return Column(held, codes=column.codes)
         doubt = (

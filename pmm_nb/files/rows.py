@@ -50,6 +50,14 @@ def find_header(head: Sequence[Sequence[str]]) -> int:
 Positions = NDArray[np.intp]
 
 
+def _holds(cells: pa.ChunkedArray, text: str) -> NDArray[np.bool_]:
+    "Whether each cell is the text, but for spaces."
+    column = cells.combine_chunks()
+    if text:
+        return np.asarray(pc.equal(pc.utf8_trim_whitespace(column), text))
+    return np.asarray(pc.utf8_is_space(column)) | (np.asarray(pc.binary_length(column)) == 0)
+
+
 @dataclass(frozen=True, eq=False)
 class Grid:
     "The cells of a text file or a sheet."
@@ -81,8 +89,7 @@ class Grid:
         for position, text in texts.items():
             if not len(rows):
                 break
-            trimmed = pc.utf8_trim_whitespace(self.cells_in(rows, position))
-            rows = rows[pc.equal(trimmed, text.strip()).to_numpy()]
+            rows = rows[_holds(self.cells_in(rows, position), text.strip())]
         return rows
 
 
