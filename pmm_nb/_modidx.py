@@ -2413,6 +2413,7 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                               'pmm_nb/files/cells.py'),
                                     'pmm_nb.files.cells._edited': ('internals/files/cells.html#_edited', 'pmm_nb/files/cells.py'),
                                     'pmm_nb.files.cells._encoded': ('internals/files/cells.html#_encoded', 'pmm_nb/files/cells.py'),
+                                    'pmm_nb.files.cells._have_spaces': ('internals/files/cells.html#_have_spaces', 'pmm_nb/files/cells.py'),
                                     'pmm_nb.files.cells._matches': ('internals/files/cells.html#_matches', 'pmm_nb/files/cells.py'),
                                     'pmm_nb.files.cells._matches_among': ( 'internals/files/cells.html#_matches_among',
                                                                            'pmm_nb/files/cells.py'),

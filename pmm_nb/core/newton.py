@@ -100,12 +100,15 @@ def _shortfall(likelihood: Likelihood, step: Array, first: Array, descent: Array
     return shortfall * slight[:, None]
 
 # %% ../../nbs/internals/core/09_newton.ipynb #46ec1812
-def has_converged(decrement: Array, previous: Array) -> Array:
+def has_converged(decrement: Array, previous: Array, exact: bool) -> Array:
     "Whether one more step ends the search. `previous` is the last Newton step's decrement, or 0."
-    return (decrement < 1e-15) | ((decrement < 1e-10) & (decrement**2 < 1e-15 * previous))
+    order, tiny = (2, 1e-7) if exact else (1, 1e-10)
+    next_vanishes = decrement ** (order + 1) < 1e-15 * previous**order
+    return (decrement < 1e-15) | ((decrement < tiny) & next_vanishes)
 
 # %% ../../nbs/internals/core/09_newton.ipynb #187a6a96
 _STEPS_BY_BOUND = 12
+_SMALL = 2**16  # multiplications in the exact Hessians of a batch
 
 
 def maximise(
@@ -119,6 +122,7 @@ def maximise(
     "The likelihood at its maximum, and whether each member reached it."
     found, converged = start.copy(), np.zeros(len(start), dtype=bool)
     active, active_sums, going = np.arange(len(start)), sums, usable
+    is_small = start.size * (sums.visits * sums.varying + sums.main) ** 3 < _SMALL
     best = proposal = start
     lowest, previous = np.full(len(start), np.inf), np.zeros(len(start))
     for steps in range(most_steps):
@@ -128,15 +132,16 @@ def maximise(
             active, active_sums, previous = active[going], active_sums[going], previous[going]
             best, lowest, proposal = best[going], lowest[going], proposal[going]
         point = point_at(active_sums, structure, proposal, reml)
+        exact = steps >= (1 if is_small else _STEPS_BY_BOUND)
         reached, rounding = deviance(point.likelihood), 1e-9 * active_sums.values
         better = point.likelihood.ok & (reached <= lowest + rounding)
 
         if not any(better):  # so no step from here would be taken
             step, decrement = np.zeros(proposal.shape), np.full(len(active), np.inf)
-        elif steps == 0:
+        elif steps == 0 and not is_small:
             step, decrement = scoring_step(point), np.full(len(active), np.inf)
         else:
-            step, decrement = newton_step(point, exact=steps >= _STEPS_BY_BOUND)
+            step, decrement = newton_step(point, exact)
         if isinstance(structure, Structured):
             step /= np.maximum(np.abs(step).max(axis=1, keepdims=True), 1)
         if not all(better):  # these go back to their best, and try half the step that they took
@@ -146,7 +151,7 @@ def maximise(
             decrement = np.where(better, decrement, np.inf)
         best, lowest, proposal = proposal, reached, proposal + step
 
-        converged[active] = done = has_converged(decrement, previous)
+        converged[active] = done = has_converged(decrement, previous, exact)
         found[active] = np.where(done[:, None], proposal, best)
         previous = np.where(np.isfinite(decrement), decrement, 0)
         going = ~done & np.isfinite(lowest)  # a start that fails has nothing to go back to

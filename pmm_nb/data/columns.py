@@ -99,7 +99,7 @@ def _natural(label: Any) -> tuple[list[Any], str]:
 
 def natural_order(labels: list[Any]) -> Array:
     "The positions of the labels, from the first in natural order."
-    texts = [label if isinstance(label, str) else str(label) for label in labels]
+    texts = labels if {*map(type, labels)} == {str} else [*map(str, labels)]
     shapes = "\n".join([*texts, ""]).translate(str.maketrans("123456789", "0" * 9))
     first = shapes[: shapes.find("\n") + 1]
     if shapes == first * len(texts):  # as for a trial's identifiers: the order is then the text's

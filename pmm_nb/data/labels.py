@@ -54,7 +54,7 @@ class Labels:
     def present(self) -> pd.Series:
         "The entries that some row has."
         had = np.zeros(len(self.distinct) + 1, dtype=bool)  # the last place is for blanks
-        had[self.codes] = True
+        had[self.codes.astype(np.intp, copy=False)] = True
         return self.distinct if had[:-1].all() else self.distinct[had[:-1]]
 
     def each(self, value: Callable[[Any], Any], blank: Any) -> Array:

@@ -19,7 +19,10 @@ from ..base.errors import counted
 # %% ../../nbs/internals/data/03_patterns.ipynb #57d02daf
 def now_or_later(marks: Array, axis: int = -1) -> Array:
     "Whether there is a mark at each visit or at any later one. Visits run along `axis`."
-    return np.flip(np.logical_or.accumulate(np.flip(marks, axis), axis), axis)
+    found = np.moveaxis(marks, axis, 0).astype(bool, order="C")
+    for k in reversed(range(len(found) - 1)):
+        found[k] |= found[k + 1]
+    return np.moveaxis(found, 0, axis).copy()
 
 # %% ../../nbs/internals/data/03_patterns.ipynb #98b2b366
 def pattern_a(observed: Array, flags: Array | None = None) -> Array:

@@ -160,9 +160,8 @@ class Rows:
         "A column as 1, 0 or NaN. All of the table's rows decide what a blank means."
         labels = self.table.unmarked(name)
         try:
-            return flags(labels.distinct.reindex([*labels.distinct.index, -1]))[
-                labels.codes[self.at]
-            ]
+            meanings = flags(labels.distinct.reindex([*labels.distinct.index, -1]))
+            return meanings.take(labels.codes[self.at])
         except DataError:  # again, to name the subjects, unless the fault is in other rows
             return flags(self._by_subject(labels[self.at]))
 

@@ -46,6 +46,10 @@ def _matches_among(texts: pa.Array, pattern: str, among: NDArray[np.bool_]) -> N
     return found
 
 
+def _have_spaces(texts: pa.Array) -> NDArray[np.bool_]:
+    return np.asarray(pc.match_substring(texts, " "))
+
+
 def _edited(texts: pa.Array, where: NDArray[np.bool_], edit: Callable[[str], str]) -> pa.Array:
     "The texts, with a function applied to the few that need it."
     if not where.any():
@@ -91,14 +95,15 @@ class _Texts:
 
     def __init__(self, cells: pa.ChunkedArray) -> None:
         self.codes, distinct = _encoded(cells)
-        unusual = ~_matches(distinct, "(?:[!-~]+(?: [!-~]+)*)?")  # not tidy ASCII
+        unusual = ~np.asarray(pc.ascii_is_printable(distinct))
+        unusual |= _matches_among(distinct, " .*|.* |.*  .*", _have_spaces(distinct))
         self.texts = _edited(distinct, unusual, tidy)
         self.signed = _edited(self.texts, unusual, lambda text: text.translate(AS_ASCII))
-        numeric = _matches(self.signed, _NUMERIC)
-        self.missing = _matches_among(self.texts, f"(?i){MARK}", ~numeric)
-        self.fits = {m: _matches_among(self.signed, style, numeric) for m, style in _STYLES.items()}
+        maybe = _matches(self.signed, f"{_NUMERIC}|(?i:{MARK})")  # which most words are not
+        self.fits = {m: _matches_among(self.signed, style, maybe) for m, style in _STYLES.items()}
         self.only = {m for m, other in (".,", ",.") if (self.fits[m] & ~self.fits[other]).any()}
         self.is_number = self.fits["."] | self.fits[","]
+        self.missing = _matches_among(self.texts, f"(?i){MARK}", maybe & ~self.is_number)
         self.mostly_numbers = 2 * self.is_number.sum() >= (~self.missing).sum()
 
     @cached_property
