@@ -154,3 +154,23 @@ def test_the_only_negative_value_is_probably_a_code(rows):
     low = rows.assign(AVAL=rows["AVAL"] - rows["AVAL"].min())
     with pytest.warns(pmm.PMMWarning, match=r"missing={'AVAL': \[-9\]}"):
         long(low.assign(AVAL=low["AVAL"].mask(low["N"] < 9, -9)), baseline=None)
+
+
+def test_a_label_in_full_width_is_the_same_label(tmp_path):
+    table = records().assign(USUBJID=lambda t: (1500 + t["N"]).astype(str))
+    typed = table.copy()
+    typed.loc[0, ["USUBJID", "TRTP"]] = "１５００", "Ｐｌａｃｅｂｏ"
+    typed.to_csv(tmp_path / "typed.csv", index=False)
+    for data in (typed, tmp_path / "typed.csv"):
+        trial = long(data)
+        assert_same(trial, long(table))
+        assert "'１５００' as '1500'" in " ".join(trial.notes)
+
+
+@pytest.mark.parametrize("error", ["#DIV/0!", "#REF!", "#NAME?", "inf"])
+def test_a_failed_formula_is_not_quietly_a_subject(error):
+    table = records()
+    table.loc[0, "USUBJID"] = error
+    with pytest.warns(pmm.PMMWarning, match="was taken as a subject"):
+        long(table)
+    assert error in long(table, missing={"USUBJID": []}).subjects

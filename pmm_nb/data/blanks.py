@@ -64,10 +64,13 @@ _PLACE = r"region|continent|country|geo|area|zone|territor|market"
 _PLACES = r"\b(eu|we|ee|emea|apac|ap|la|latam|sa|row|jp)\b|europ|asia|americ|africa|japan"
 
 
-def marks_among(labels: Iterable[Any]) -> list[str]:
-    "The labels that are marks for a blank."
+_FAILED = r"(?i)#(div/0!|name\?|num!|ref!|value!|spill!|calc!)|[-+]?inf"
+
+
+def marks_among(labels: Iterable[Any], errors: bool = False) -> list[str]:
+    "The labels that are marks for a blank or, with `errors`, for a formula that failed."
     wordy = [x for x in labels if isinstance(x, str) and x and x[-1] not in "0123456789"]
-    return [text for text in wordy if is_mark(text)]
+    return [text for text in wordy if is_mark(text) or (errors and re.fullmatch(_FAILED, text))]
 
 
 def doubtful_marks(name: Any, labels: list[Any]) -> list[str]:

@@ -116,6 +116,9 @@ def labels_of(entries: pd.Series, is_tidy: bool = False) -> Labels:
     return labels.renamed([None if x in ("", ".") else x for x in new])
 
 # %% ../../nbs/internals/data/07_labels.ipynb #cc6221ef
+_HALF_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)}  # from full width
+
+
 def unified(labels: Labels) -> tuple[Labels, list[str]]:
     "The column with one spelling of each label, and a note if any were merged."
     kind = labels.distinct.dtype
@@ -123,9 +126,9 @@ def unified(labels: Labels) -> tuple[Labels, list[str]]:
         return labels, []
     old = labels.listed
     text = "".join(old if isinstance(kind, pd.StringDtype) else map(str, old))
-    if text in (text.upper(), text.lower()):
+    if text.isascii() and text in (text.upper(), text.lower()):
         return labels, []
-    keys = [x.casefold() if isinstance(x, str) else x for x in old]
+    keys = [x.translate(_HALF_WIDTH).casefold() if isinstance(x, str) else x for x in old]
     if len(set(keys)) == len(keys):
         return labels, []
     counts, commonest = labels.counts, dict[Any, Any]()
@@ -133,8 +136,9 @@ def unified(labels: Labels) -> tuple[Labels, list[str]]:
         commonest.setdefault(keys[i], old[i])
     new = [commonest[key] for key in keys]
     pairs = [f"{quoted(a)} as {quoted(b)}" for a, b in zip(old, new, strict=True) if a != b]
+    how = "letter case" if text == text.translate(_HALF_WIDTH) else "letter case or width"
     note = (
-        f"In column {labels.name!r}, labels that differ only in letter case were merged: "
+        f"In column {labels.name!r}, labels that differ only in {how} were merged: "
         f"{', '.join(sorted(pairs)[:3])}{' and others' if len(pairs) > 3 else ''}."
     )
     return labels.renamed(new), [note]

@@ -243,7 +243,8 @@ def require_subjects(rows: Rows) -> None:
             f"{listing(rows.table.contents.index[rows[nobody].at])}). Give every row its subject, "
             "or remove the row."
         )
-    marks = marks_among(rows.subject.listed) and marks_among(rows.subject.present.tolist())
+    if marks := marks_among(rows.subject.listed, errors=True):  # some row has one, but do these?
+        marks = marks_among(rows.subject.present.tolist(), errors=True)
     if marks and rows.table.stated(name) is None:
         rows.table.log.doubt(
             f"In column {name!r}, {listing(marks)} was taken as a subject, though it may be a "

@@ -42,7 +42,7 @@ def _matches_among(texts: pa.Array, pattern: str, among: NDArray[np.bool_]) -> N
     "The same, where only some of the texts can match."
     found = among.copy()
     if among.any():
-        found[among] = _matches(texts if among.all() else texts.filter(among), pattern)
+        found[among] = _matches(texts if among.all() else texts.filter(pa.array(among)), pattern)
     return found
 
 
@@ -54,7 +54,7 @@ def _edited(texts: pa.Array, where: NDArray[np.bool_], edit: Callable[[str], str
     "The texts, with a function applied to the few that need it."
     if not where.any():
         return texts
-    edits = pa.array(map(edit, texts.filter(where).to_pylist()), texts.type)
+    edits = pa.array(map(edit, texts.filter(pa.array(where)).to_pylist()), texts.type)
     return pc.replace_with_mask(texts, pa.array(where), edits)
 
 
@@ -109,12 +109,12 @@ class _Texts:
     @cached_property
     def marks(self) -> set[str]:
         "Which of the point and the comma occur in its numbers."
-        numbers = self.signed.filter(self.is_number)
+        numbers = self.signed.filter(pa.array(self.is_number))
         return {mark for mark in ".," if pc.any(pc.match_substring(numbers, mark)).as_py()}
 
     def numbers(self, decimal: str) -> NDArray[np.float64]:
         "The distinct texts as numbers, with NaN for any that is not one."
-        plain = pc.if_else(self.fits[decimal], self.signed, "nan")
+        plain = pc.if_else(pa.array(self.fits[decimal]), self.signed, "nan")
         plain = pc.replace_substring_regex(plain, f"[+ '’{',' if decimal == '.' else '.'}]", "")
         return np.asarray(pc.replace_substring(plain, ",", ".").cast(pa.float64()))
 
