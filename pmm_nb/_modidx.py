@@ -75,6 +75,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                                   'pmm_nb/analysis/diagnosis.py'),
                                            'pmm_nb.analysis.diagnosis._ModelData.own': ( '3_analysis/diagnosis.html#_modeldata.own',
                                                                                          'pmm_nb/analysis/diagnosis.py'),
+                                           'pmm_nb.analysis.diagnosis._ModelData.remedy': ( '3_analysis/diagnosis.html#_modeldata.remedy',
+                                                                                            'pmm_nb/analysis/diagnosis.py'),
                                            'pmm_nb.analysis.diagnosis._ModelData.smaller': ( '3_analysis/diagnosis.html#_modeldata.smaller',
                                                                                              'pmm_nb/analysis/diagnosis.py'),
                                            'pmm_nb.analysis.diagnosis._ModelData.tally': ( '3_analysis/diagnosis.html#_modeldata.tally',

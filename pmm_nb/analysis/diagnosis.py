@@ -77,6 +77,13 @@ class _ModelData:
             return ""
         return f" Or share its slopes, with pmm.Model(by_arm=False, main_effects={factors})."
 
+    @property
+    def remedy(self) -> str:
+        "What to do if it has too few values to spare."
+        if self.is_retrieved:
+            return self.smaller.strip()
+        return f"Use fewer covariates or fewer visits.{self.smaller}"
+
     def tally(self, k: int) -> str:
         "How many values the model has at one of its visits, and for how many coefficients."
         if self.is_retrieved:
@@ -253,12 +260,9 @@ def cautions(
     for model in _models(trial, arms):
         spare = model.values - model.coefficients
         own = model.seen[:, model.own_rows].sum(axis=1)
-        remedy = model.smaller.strip()
-        if not model.is_retrieved:
-            remedy = f"Use fewer covariates or fewer visits.{model.smaller}"
         if min(spare) < _SPARE:
             tally = model.tally(int(spare.argmin()))
-            found.append(f"{tally}. {danger} {remedy}")
+            found.append(f"{tally}. {danger} {model.remedy}")
         elif not model.is_retrieved and min(own) < _FEW:
             k = int(own.argmin())
             few = f"At visit {model.visits[k]}, {model.own} have {counted(own[k], 'value')}"
@@ -269,6 +273,6 @@ def cautions(
             if leverage[model.seen[0, model.own_rows]].max() > 0.999:
                 found.append(
                     f"One of {model.who} alone determines a coefficient, so the standard error "
-                    f"may be too small. {remedy}"
+                    f"may be too small. {model.remedy}"
                 )
     return list(dict.fromkeys(found))

@@ -6,8 +6,17 @@
 __all__ = ['Array']
 
 # %% ../../nbs/internals/base/05_arrays.ipynb #cc37acb0
+from collections.abc import Callable
+from importlib import import_module
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+
+# %% ../../nbs/internals/base/05_arrays.ipynb #b83d42f6
+try:
+    einsum: Callable[..., Array] = import_module("numpy._core.multiarray").c_einsum
+except (ImportError, AttributeError):
+    einsum = np.einsum

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..base.arrays import Array
+from ..base.arrays import Array, einsum
 from .covariances import from_elements
 from .grouping import by_pattern, for_each_pattern, of_subjects, product
 from pmm_nb.core.information import (
@@ -108,8 +108,8 @@ def influence(
         on_past = whitened * below_diagonal(likelihood.sums.visits)
         mean_changes += by_pattern(on_past, pattern, innovations)
         variance_changes = of_subjects(diagonal(whitened), pattern)
-        total += np.einsum("bkj,bkj->bj", variance_changes, innovations**2 - 1) / 2
+        total += einsum("bkj,bkj->bj", variance_changes, innovations**2 - 1) / 2
         if likelihood.reml:
             total += _reml_term(likelihood, subjects, whitened) / 2
-    total += np.einsum("bkj,bkj->bj", leading, mean_changes)
+    total += einsum("bkj,bkj->bj", leading, mean_changes)
     return total * np.sqrt(subjects.weights)

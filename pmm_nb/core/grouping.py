@@ -12,7 +12,7 @@ from math import prod
 
 import numpy as np
 
-from ..base.arrays import Array
+from ..base.arrays import Array, einsum
 from pmm_nb.core.regression import (
     identity,
     is_definite,
@@ -33,7 +33,7 @@ def find_patterns(observed: Array) -> tuple[Array, Array]:
     is numbered through the batch: pattern s of trial b has the number b * patterns + s.
     """
     bits = 1 << np.arange(observed.shape[1], dtype=np.int64)
-    code = np.einsum("k,bkj->bj", bits, observed)
+    code = einsum("k,bkj->bj", bits, observed)
     in_order = np.concatenate([[-1, 2 ** len(bits) - 1], code.ravel()])
     in_order.sort()
     codes = in_order[1:][in_order[1:] > in_order[:-1]]  # each one once
@@ -50,7 +50,7 @@ def product(first: Array, *others: Array) -> Array:
     "The matrix product, pattern by pattern, of arrays (batch, patterns, rows, columns)."
     along_batch = many_and_small(first)
     for other in others:
-        first = np.einsum("bsik,bskj->bsij", first, other) if along_batch else first @ other
+        first = einsum("bsik,bskj->bsij", first, other) if along_batch else first @ other
     return first
 
 
@@ -192,5 +192,5 @@ def by_pattern(matrices: Array, pattern: Array, vectors: Array) -> Array:
     products = np.empty((batch, rows, pattern.shape[1]))
     for some in slices(pattern.shape[1], batch * rows * columns):
         theirs = of_subjects(matrices, pattern[:, some])
-        np.einsum("brcj,bcj->brj", theirs, vectors[..., some], out=products[..., some])
+        einsum("brcj,bcj->brj", theirs, vectors[..., some], out=products[..., some])
     return products

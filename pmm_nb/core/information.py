@@ -10,7 +10,7 @@ from functools import cache
 
 import numpy as np
 
-from ..base.arrays import Array
+from ..base.arrays import Array, einsum
 from .grouping import Sums, by_pattern, interleaved, of_subjects, over_patterns, slices
 from .regression import transpose
 
@@ -67,7 +67,7 @@ def fitted_covariance(covariance: Array, sums: Sums) -> Array:
         with_main = sums.xx[..., :p, p:].reshape(batch, patterns, -1)
         by_visit = with_main @ transpose(cross.reshape(batch, visits, -1))
         total += by_visit[..., None] + by_visit[..., None, :]
-        total += np.einsum("bsij,bij->bs", sums.xx[..., p:, p:], main)[..., None, None]
+        total += einsum("bsij,bij->bs", sums.xx[..., p:, p:], main)[..., None, None]
     return interleaved(total)
 
 # %% ../../nbs/internals/core/06_information.ipynb #854e0eb4
@@ -82,12 +82,12 @@ def fitted_traces(
     (batch, patterns, visits, _), p = matrices.shape, v.shape[1]
     slopes, cross, main = _blocks(covariance, visits, p)
     forms = (matrices.reshape(batch, patterns, -1) @ slopes).reshape(batch, patterns, p, p)
-    traces = np.einsum("bij,bij->bj", v, by_pattern(forms, pattern, v))
+    traces = einsum("bij,bij->bj", v, by_pattern(forms, pattern, v))
     if z.shape[1]:
         for some in slices(pattern.shape[1], batch * visits * p):
             row_sums = of_subjects(matrices.sum(axis=-1), pattern[:, some])
             with_main = (cross @ z[..., some]).reshape(batch, visits, p, -1)
-            traces[:, some] += 2 * np.einsum("bkj,bij,bkij->bj", row_sums, v[..., some], with_main)
+            traces[:, some] += 2 * einsum("bkj,bij,bkij->bj", row_sums, v[..., some], with_main)
         totals = of_subjects(matrices.sum(axis=(2, 3)), pattern)
-        traces += totals * np.einsum("bij,bij->bj", z, main @ z)
+        traces += totals * einsum("bij,bij->bj", z, main @ z)
     return traces

@@ -15,7 +15,7 @@ from math import log, pi
 
 import numpy as np
 
-from ..base.arrays import Array
+from ..base.arrays import Array, einsum
 from pmm_nb.core.grouping import (
     Sums,
     for_each_pattern,
@@ -36,7 +36,7 @@ from .regression import below_diagonal, diagonal, inverse_root, transpose
 # %% ../../nbs/internals/core/07_likelihood.ipynb #56989e02
 def best_coefficients(sums: Sums, precision: Array, coefficient_covariance: Array) -> Array:
     "B (batch, visits, columns), by generalised least squares."
-    weighted = np.einsum("bskl,bsil->bki", precision, sums.xy)
+    weighted = einsum("bskl,bsil->bki", precision, sums.xy)
     beta = coefficient_covariance @ on_coefficients(weighted[..., None], sums)
     return beta[..., 0].take(coefficient_places(*sums.sizes), axis=1)
 
@@ -104,9 +104,9 @@ def deviance(likelihood: Likelihood) -> Array:
     "Minus twice the log-likelihood, f: (batch,)."
     sums = likelihood.sums
     log_pivots = np.log(diagonal(likelihood.whitener) + ~sums.seen)  # -log det(Sigma_o) / 2 in all
-    total = np.einsum("bskl,bskl->b", likelihood.precision, likelihood.residual_products)
+    total = einsum("bskl,bskl->b", likelihood.precision, likelihood.residual_products)
     total += sums.values * log(2 * pi)
-    total -= 2 * np.einsum("bs,bsk->b", sums.count, log_pivots)
+    total -= 2 * einsum("bs,bsk->b", sums.count, log_pivots)
     if likelihood.reml:
         total -= np.log(2 * pi * diagonal(likelihood.information_root) ** 2).sum(axis=1)
     return total
@@ -130,7 +130,7 @@ def duplication(visits: int) -> Array:
 # %% ../../nbs/internals/core/07_likelihood.ipynb #b37351a5
 def gradient(likelihood: Likelihood) -> Array:
     "The deviance's derivative in each element of Sigma: (batch, elements)."
-    total = np.einsum("bskl->bkl", likelihood.imbalance)
+    total = einsum("bskl->bkl", likelihood.imbalance)
     return total.reshape(len(total), -1) @ duplication(likelihood.sums.visits)
 
 # %% ../../nbs/internals/core/07_likelihood.ipynb #2fa55633

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..base.arrays import Array
+from ..base.arrays import Array, einsum
 from .regression import Regressions, diagonal, identity, least_squares, transpose
 
 # %% ../../nbs/internals/core/04_monotone.ipynb #e224c96c
@@ -43,7 +43,7 @@ class MonotoneFit:
         "The model-based covariance of `coefficients[visit]`, with Sigma taken as known."
         p = self.coefficients.shape[-1]
         roots, shares = self.regressions.roots[..., :p, :p], self.carry[:, visit] ** 2
-        return np.einsum("bk,bkij->bij", shares * self.variances, transpose(roots) @ roots)
+        return einsum("bk,bkij->bij", shares * self.variances, transpose(roots) @ roots)
 
     def influence(self, on_b: Array, variance: str, on_sigma: Array | None = None) -> Array:
         "Each subject's influence on the sum of `on_b * B`, plus that of `on_sigma * Sigma`."
@@ -78,7 +78,7 @@ def fit_monotone(
     for k in range(1, visits):
         carry[:, k, None, :k] = fits.coefficients[:, k, None, p : p + k] @ carry[:, :k, :k]
     coefficients = carry @ fits.coefficients[..., :p]
-    squares = np.einsum("bkj,bkj->bk", fits.residuals, fits.residuals)
+    squares = einsum("bkj,bkj->bk", fits.residuals, fits.residuals)
     noisy = squares > 1e-10 * (squares + fits.explained)
     ok = fits.ok & (allow_exact | noisy.all(axis=1))
     divisors = np.maximum(weights.sum(axis=-1) - p * reml, 1)

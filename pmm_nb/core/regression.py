@@ -13,7 +13,7 @@ from math import prod
 
 import numpy as np
 
-from ..base.arrays import Array
+from ..base.arrays import Array, einsum
 
 # %% ../../nbs/internals/core/02_regression.ipynb #8ca4314d
 def transpose(matrices: Array) -> Array:
@@ -50,11 +50,11 @@ def root_by_rows(matrices: Array) -> Array:
     with np.errstate(all="ignore"):
         for k in range(size):
             earlier = root[:k, :k]
-            explained = np.einsum("ijm,jm->im", earlier, products[k, :k])
-            unexplained = products[k, k] - np.einsum("im,im->m", explained, explained)
+            explained = einsum("ijm,jm->im", earlier, products[k, :k])
+            unexplained = products[k, k] - einsum("im,im->m", explained, explained)
             root[k, k] = 1 / np.sqrt(unexplained)
             explained *= -root[k, k]
-            np.einsum("im,ijm->jm", explained, earlier, out=root[k, :k])
+            einsum("im,ijm->jm", explained, earlier, out=root[k, :k])
     return root.transpose(2, 0, 1).reshape(matrices.shape)
 
 # %% ../../nbs/internals/core/02_regression.ipynb #6794896d
@@ -89,7 +89,7 @@ def triangular_roots(matrices: Array) -> Array:
 
 def is_definite(matrices: Array, roots: Array, tolerance: float = 1e-10) -> Array:
     "Whether the variables' inflation factors add up to less than 1 / `tolerance`."
-    return np.asarray(np.einsum("...ii,...ii,...ii->...", roots, roots, matrices) < 1 / tolerance)
+    return np.asarray(einsum("...ii,...ii,...ii->...", roots, roots, matrices) < 1 / tolerance)
 
 
 def inverse_root(matrices: Array, tolerance: float = 1e-10) -> tuple[Array, Array]:
@@ -129,7 +129,7 @@ class Regressions:
         leverage = np.empty(self.residuals.shape)
         for k, used in enumerate(_sizes(*self.coefficients.shape[1:])):
             whitened = self.roots[:, k, :used, :used] @ self.predictors[:, :used]
-            np.einsum("bij,bij->bj", whitened, whitened, out=leverage[:, k])
+            einsum("bij,bij->bj", whitened, whitened, out=leverage[:, k])
         return leverage
 
     @cached_property
@@ -144,9 +144,9 @@ class Regressions:
         """
         used = at.shape[-1]
         roots = self.roots[..., :used, :used]
-        solved = np.einsum("bkil,bki->bkl", roots, np.einsum("bkil,bkl->bki", roots, at))  # G^-1 a
+        solved = einsum("bkil,bki->bkl", roots, einsum("bkil,bkl->bki", roots, at))  # G^-1 a
         residuals = self.corrected_residuals if corrected else self.residuals
-        return np.einsum("bkj,bkj->bj", solved @ self.predictors[:, :used], residuals)
+        return einsum("bkj,bkj->bj", solved @ self.predictors[:, :used], residuals)
 
 # %% ../../nbs/internals/core/02_regression.ipynb #a8744165
 @cache
@@ -168,13 +168,13 @@ def least_squares(predictors: Array, responses: Array, weights: Array) -> Regres
     roots, ok = inverse_root(products + padding)
     roots *= both
     targets = responses * weights @ transpose(predictors)
-    whitened = np.einsum("bkil,bkl->bki", roots, targets)
-    coefficients = np.einsum("bkil,bki->bkl", roots, whitened)
+    whitened = einsum("bkil,bkl->bki", roots, targets)
+    coefficients = einsum("bkil,bki->bkl", roots, whitened)
     residuals = coefficients @ predictors
     np.subtract(responses, residuals, out=residuals)
     residuals *= np.sqrt(weights)
     ok &= (weights > 0).sum(axis=-1) > np.arange(sizes.start, sizes.stop)
-    explained = np.einsum("bki,bki->bk", whitened, whitened)
+    explained = einsum("bki,bki->bk", whitened, whitened)
     return Regressions(
         predictors, coefficients, residuals, explained, roots, np.asarray(ok.all(axis=1))
     )
