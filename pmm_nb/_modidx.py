@@ -2204,6 +2204,7 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                    'pmm_nb.data.table.Table.quietly': ('internals/data/table.html#table.quietly', 'pmm_nb/data/table.py'),
                                    'pmm_nb.data.table.Table.stated': ('internals/data/table.html#table.stated', 'pmm_nb/data/table.py'),
                                    'pmm_nb.data.table.Table.unmarked': ('internals/data/table.html#table.unmarked', 'pmm_nb/data/table.py'),
+                                   'pmm_nb.data.table._labels_in': ('internals/data/table.html#_labels_in', 'pmm_nb/data/table.py'),
                                    'pmm_nb.data.table._without_labelled_blanks': ( 'internals/data/table.html#_without_labelled_blanks',
                                                                                    'pmm_nb/data/table.py'),
                                    'pmm_nb.data.table.named': ('internals/data/table.html#named', 'pmm_nb/data/table.py'),

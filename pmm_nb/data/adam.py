@@ -93,7 +93,7 @@ def _visits(bds: Bds, kept: Array, listed: list[Any] | None) -> list[Any]:
             f"AVISIT and AVISITN do not match one to one, among {listing(labels, 12)}. "
             "Correct them, or list the visits in order with visits=."
         )
-    return bds.visit.distinct[times.index].tolist()
+    return [bds.visit.listed[code] for code in times.index]
 
 
 def _baseline(bds: Bds, verdicts: Verdicts, facts: Facts, adam: Adam) -> pd.Series | None:

@@ -103,7 +103,8 @@ class Bds:
     def numbered(self) -> list[tuple[float, Any]]:
         "Each visit that has a number, after its number, from first to last."
         times = self.times[~self.times.index.duplicated()]
-        return [*zip(times.tolist(), self.visit.distinct[times.index].tolist(), strict=True)]
+        visits = [self.visit.listed[code] for code in times.index]
+        return [*zip(times.tolist(), visits, strict=True)]
 
     def over(
         self, groups: Array, values: Array, rows: Array, summary: Literal["min", "max"]

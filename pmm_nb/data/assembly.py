@@ -120,9 +120,10 @@ def _arms(entries: pd.Series, reference: Any) -> tuple[Array, list[Any]]:
 
 def assemble(records: Records, roles: Roles, log: Log) -> dict[str, Any]:
     "The fields of a trial. Any doubt in the `log` is raised."
-    _arms(records.arm, roles.reference)  # a wrong column is the likelier fault
+    codes, labels = _arms(records.arm, roles.reference)  # a wrong column is the likelier fault
     records, covariates = _complete(records, roles, log)
-    codes, labels = _arms(records.arm, roles.reference)
+    if len(records.arm) < len(codes):
+        codes, labels = _arms(records.arm, roles.reference)
     if fault := covariate_fault(covariates, codes >= 0, "the trial's subjects"):
         raise DataError(fault)
     baseline = None if records.baseline is None else covariates[0].values

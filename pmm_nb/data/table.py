@@ -28,6 +28,16 @@ from ..files.reading import opened
 __all__ = ['Table', 'Rows', 'named', 'rows_of', 'require_subjects']
 
 # %% ../../nbs/internals/data/11_table.ipynb #4017ba5f
+def _labels_in(column: Column) -> Labels:
+    "A column as its labels. If it has codes, they usually serve as they are."
+    if column.codes is None:
+        return labels_of(column.held)
+    if column.is_one_to_one:
+        return Labels(column.codes, column.held)
+    labels = labels_of(column.held, is_tidy=True)
+    return Labels(labels.codes.astype(column.codes.dtype).take(column.codes), labels.distinct)
+
+
 class Table:
     "A file or a DataFrame, with the log of its reading."
 
@@ -61,10 +71,7 @@ class Table:
         "A column as labels, with one spelling of each."
         position, column = position_of(name, self.contents.names), self.column(name)
         if position not in self._labels:
-            labels = labels_of(column.held, is_tidy=column.codes is not None)
-            if column.codes is not None:
-                unmerged = len(labels.distinct) == len(labels.codes)
-                labels = Labels(column.codes, labels.distinct) if unmerged else labels[column.codes]
+            labels = _labels_in(column)
             if codes := self.stated(name):
                 named = {key_of(x) for c, x in column.value_labels.items() if key_of(c) in codes}
                 blanked = labels.without(lambda label: key_of(label) in codes | named)

@@ -80,12 +80,12 @@ def _runs(cells: pa.StringArray) -> tuple[pa.Array, NDArray[np.integer[Any]]]:
 
 def _encoded(cells: pa.ChunkedArray) -> tuple[NDArray[np.integer[Any]], pa.Array]:
     "Each cell's position among the distinct texts, and those texts."
-    column = cells.combine_chunks()
-    if len(column) < 100 or len(pc.run_end_encode(column[:100]).values) > 25:
-        encoded = column.dictionary_encode()
+    first = cells[:100].combine_chunks()
+    if len(first) < 100 or len(pc.run_end_encode(first).values) > 25:
+        encoded = cells.dictionary_encode().combine_chunks()
         return _positions(encoded), encoded.dictionary
     # Most columns repeat themselves down a subject's rows, so each run is looked up once.
-    texts, ends = _runs(column)
+    texts, ends = _runs(cells.combine_chunks())
     encoded = texts.dictionary_encode()
     return _positions(encoded).repeat(np.diff(ends, prepend=0)), encoded.dictionary
 
@@ -97,7 +97,7 @@ class _Texts:
         self.codes, distinct = _encoded(cells)
         unusual = ~np.asarray(pc.ascii_is_printable(distinct))
         unusual |= _matches_among(distinct, " .*|.* |.*  .*", _have_spaces(distinct))
-        self.texts = _edited(distinct, unusual, tidy)
+        self.texts, self.was_tidy = _edited(distinct, unusual, tidy), not unusual.any()
         self.signed = _edited(self.texts, unusual, lambda text: text.translate(AS_ASCII))
         maybe = _matches(self.signed, f"{_NUMERIC}|(?i:{MARK})")  # which most words are not
         self.fits = {m: _matches_among(self.signed, style, maybe) for m, style in _STYLES.items()}
@@ -176,8 +176,9 @@ def typing_of(
         distinct = _distinct_entries(column, mark, fold(name) in map(fold, identifiers))
         held = distinct.infer_objects() if distinct.dtype == object else distinct
         held.name = name
-        if distinct.dtype.kind not in "if" or distinct.isna().all():
-            return Column(held, codes=column.codes)
+        if distinct.dtype.kind not in "if" or not column.is_number.any():
+            as_written = column.was_tidy and not (column.missing | column.is_number).any()
+            return Column(held, codes=column.codes, is_one_to_one=as_written)
         doubt = (
             f"The numbers in {quoted(name)} can be read two ways, and {mark!r} was taken as the "
             "decimal mark. Give decimal= to confirm it or to change it."

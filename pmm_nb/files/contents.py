@@ -34,6 +34,7 @@ class Column:
     stored_as_text: bool = False  # it holds only numerals, which the file marked as text
     doubts: tuple[str, ...] = ()  # guesses made in reading it, to be raised if it is used
     codes: Array | None = None  # each row's position in `held`
+    is_one_to_one: bool = False  # that list has no blank, and no entry twice
 
     @cached_property
     def entries(self) -> pd.Series:

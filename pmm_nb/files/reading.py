@@ -144,9 +144,10 @@ def _opened_file(path: Any, options: _Options, identifiers: Any) -> Contents:
     def prepare(position: int) -> Column:
         with _blaming(path):
             column = contents.prepare(position)
-        entries = column.held.rename(contents.names[position])
+        entries, name = column.held, contents.names[position]
+        entries = entries if entries.name == name else entries.rename(name)
         as_text = column.stored_as_text or holds_numerals(entries)
-        return Column(entries, column.value_labels, as_text, named(column.doubts), column.codes)
+        return replace(column, held=entries, stored_as_text=as_text, doubts=named(column.doubts))
 
     source = Source(str(file.resolve()), hashlib.sha256(data).hexdigest())
     return replace(contents, prepare=prepare, notes=named(contents.notes), source=source)
