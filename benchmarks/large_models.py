@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from functools import partial
 
 import trials
-from speed import Figure, python, random_numbers, ratio, report
+from speed import Figure, first_study, python, random_numbers, ratio, report
 from timing import median_seconds
 
 import pmm_nb as pmm
@@ -49,7 +49,7 @@ def slopes_by_visit() -> Iterator[Figure]:
 def simulations_with_gaps() -> Iterator[Figure]:
     for method in ("r2b", "j2r", "pw", "rd"):
         scenario = pmm.Scenario.article(method).replace(gaps=0.1)
-        study = partial(pmm.simulate, scenario, method, 10_000, seed=1, progress=False)
+        study = partial(first_study, scenario, method)
         seconds = median_seconds(3, draw=random_numbers, study=study)
         work = f"10,000 replicates of {method.upper()} with 10% gaps / their random numbers"
         yield ratio(work, seconds["study"], seconds["draw"], most=25)

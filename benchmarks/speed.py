@@ -112,14 +112,15 @@ def random_numbers() -> None:
     rng.random(8_000_000)
 
 
-def first_study(method: str) -> object:
+def first_study(scenario: pmm.Scenario, method: str) -> object:
     "A study that must find its true values too, as a scenario's first does."
     truth._population.cache_clear()
-    return pmm.simulate(pmm.Scenario.article(method), method, 10_000, seed=1, progress=False)
+    return pmm.simulate(scenario, method, 10_000, seed=1, progress=False)
 
 
 def simulations() -> Iterator[Figure]:
-    studies = {method: partial(first_study, method) for method in ("r2b", "j2r", "pw", "rd")}
+    methods = "r2b", "j2r", "pw", "rd"
+    studies = {m: partial(first_study, pmm.Scenario.article(m), m) for m in methods}
     seconds = median_seconds(5, draw=random_numbers, **studies)
     for method in studies:
         work = f"10,000 replicates of {method.upper()} / their random numbers"
