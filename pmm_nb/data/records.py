@@ -27,9 +27,7 @@ class Grid:
     rows: Rows
     subjects: pd.Index
     visits: list[Any]
-    who: Array  # each row's position in `subjects`
-    when: Array  # and in `visits`
-    cell: Array  # and among the cells, row by row
+    cell: Array  # each row's place, counting through one subject's visits and then the next's
 
     def spread(self, values: Array) -> Array:
         "A value for each row as an array of shape (subjects, visits), with NaN for no row."
@@ -63,7 +61,7 @@ def grid_of(rows: Rows, subjects: pd.Index, visits: list[Any], when: Array) -> G
             f"Found {counted(len(repeats), 'duplicate row')}: {examples}."
             + (advice or " Keep one row for each subject and visit, with where= if need be.")
         )
-    return Grid(rows, subjects, visits, who, when, cells)
+    return Grid(rows, subjects, visits, cells)
 
 # %% ../../nbs/internals/data/15_records.ipynb #2ff8d77b
 @dataclass(frozen=True, eq=False)

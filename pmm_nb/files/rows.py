@@ -72,9 +72,8 @@ class Grid:
 
     def cells_in(self, rows: Positions, position: int) -> pa.ChunkedArray:
         "A column's text in some of the rows, which are in order."
-        cells = self.cells(position)[
-            : rows[-1] + 1 if len(rows) else 0
-        ]  # `take` would join every chunk
+        end = rows[-1] + 1 if len(rows) else 0
+        cells = self.cells(position)[:end]  # `take` would join every chunk
         return cells if len(rows) == len(cells) else cells.take(rows)
 
     def _longest(self, position: int) -> int:
