@@ -39,7 +39,8 @@ class ArmParameters:
     visit: int
     variance: str  # whose influences the estimates carry: "corrected", "sandwich" or "paper"
     memory: dict[str, Estimate]  # values that other estimators may have computed already
-    plain_means: dict[str, Estimate]  # the same for shares and covariate means, uncorrected
+    # The same for shares and covariate means, uncorrected, which every variance can use.
+    plain_means: dict[str, Estimate] = field(default_factory=dict, kw_only=True)
     used: list[ModelUsed] = field(default_factory=list)
     among: Array | None = None  # count only these subjects as dropouts
     centre: Estimate | Array | None = None  # move the covariates' mean to here
@@ -263,7 +264,7 @@ def arms_at(sample: Sample, visit: int, variance: str) -> list[ArmParameters]:
     memories = sample.memory.setdefault(("arms", visit, variance), [{} for _ in sample.arm_sizes])
     plain = sample.memory.setdefault(("plain means", visit), [{} for _ in sample.arm_sizes])
     return [
-        ArmParameters(sample, arm, visit, variance, memories[arm], plain[arm])
+        ArmParameters(sample, arm, visit, variance, memories[arm], plain_means=plain[arm])
         for arm in range(len(memories))
     ]
 
